@@ -1,0 +1,58 @@
+"""What a solver may ask of a set."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+PyTree = Any
+
+
+class Set(eqx.Module):
+    """A closed convex set X with a cheap projection.
+
+    A subclass needs only `project`. The other methods tell the solvers about structure that they
+    can use. Each takes x as the user shapes it: an array or a pytree of arrays.
+    """
+
+    @abc.abstractmethod
+    def project(self, x: PyTree) -> PyTree:
+        """Return the point of the set nearest to x."""
+
+    def smooth_project(self, x: PyTree, mu: jax.Array) -> PyTree:
+        """Return a smooth stand-in for `project` that tends to it as mu > 0 goes to 0."""
+        raise NotImplementedError
+
+    def bind(self, x: PyTree) -> "Set":
+        """Return the set ready for points like x, or raise if its shape does not fit x."""
+        return self
+
+    def template(self) -> PyTree | None:
+        """Return zeros shaped as a point, or None where the parameters leave the shape open."""
+        return None
+
+    def is_valid(self) -> jax.Array:
+        """Return whether the parameters describe a set that is not empty."""
+        return jnp.asarray(True)
+
+    def pool(self, weights: PyTree) -> PyTree:
+        """Give each entry the largest weight among the entries that the projection couples.
+
+        Scaling x by pooled weights leaves the projection as it is.
+        """
+        top = jnp.max(jnp.stack([jnp.max(w, initial=0) for w in jax.tree.leaves(weights)]))
+        return jax.tree.map(lambda w: jnp.full_like(w, top), weights)
+
+    def tangent(self, v: PyTree) -> PyTree:
+        """Remove from v the directions normal to the whole set, which no projection sees."""
+        return v
+
+    def bounds(self, x: PyTree) -> tuple[PyTree, PyTree] | None:
+        """Return (lower, upper), shaped as x, if these and `equalities` describe the set."""
+        return None
+
+    def equalities(self, x: PyTree) -> jax.Array:
+        """Return the vector Ex - e of the linear equalities that go with `bounds`."""
+        return jnp.zeros(0, jnp.result_type(*jax.tree.leaves(x)))
