@@ -1,0 +1,77 @@
+"""Control flow that stays cheap under `vmap`, where a plain `cond` would run both branches."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree = Any
+
+
+@jax.custom_batching.custom_vmap
+def any_item(condition: Array) -> Array:
+    """Whether the condition holds for any item of the batch, if there is one. Never batched."""
+    return condition
+
+
+@any_item.def_vmap
+def _any_item_batched(_size: int, _batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return any_item(jnp.any(condition, axis=0)), False
+
+
+def map_in_groups(function: Callable, width: int, batched: PyTree, inputs: PyTree) -> PyTree:
+    """As `vmap(function)(inputs)`, one group of at most `width` items after another.
+
+    `batched` tells which leaves of `inputs` have the batch axis. A group takes every k-th item, so
+    that a batch that is sharded over devices stays sharded within each group.
+    """
+    run, items = _split(function, batched, inputs)
+    size = len(items[0])
+    groups = -(-size // width)
+    if groups <= 1:
+        return run(items)
+    width = -(-size // groups)
+
+    def deal(leaf: Array) -> Array:
+        padding = [(0, groups * width - size)] + [(0, 0)] * (leaf.ndim - 1)
+        padded = jnp.pad(leaf, padding, mode="edge") if groups * width > size else leaf
+        return padded.reshape(width, groups, *leaf.shape[1:]).swapaxes(0, 1)
+
+    collect = lambda leaf: leaf.swapaxes(0, 1).reshape(groups * width, *leaf.shape[2:])[:size]
+    return jax.tree.map(collect, jax.lax.map(run, [deal(leaf) for leaf in items]))
+
+
+def update_where(
+    needed: Array, function: Callable, width: int, batched: PyTree, inputs: PyTree, old: PyTree
+) -> PyTree:
+    """Replace the needed items of `old` by `function((inputs, old))`, and pay for no others."""
+    width = min(width, len(needed))
+    everything = jax.tree.map(lambda _: True, old)
+    run, items = _split(function, (batched, everything), (inputs, old))
+    fixed = items[: len(items) - len(jax.tree.leaves(old))]
+
+    def serve(carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        waiting, results = carry
+        # Spare lanes repeat a waiting item, and so never prolong the group.
+        (group,) = jnp.nonzero(waiting, size=width, fill_value=jnp.argmax(waiting))
+        take = lambda leaf: leaf.at[group].get(mode="promise_in_bounds")
+        put = lambda leaf, new: leaf.at[group].set(new, mode="promise_in_bounds")
+        new = run([take(leaf) for leaf in (*fixed, *jax.tree.leaves(results))])
+        return put(waiting, False), jax.tree.map(put, results, new)
+
+    return jax.lax.while_loop(lambda c: any_item(jnp.any(c[0])), serve, (needed, old))[1]
+
+
+def _split(function: Callable, batched: PyTree, inputs: PyTree) -> tuple[Callable, list[Array]]:
+    """The vectorised function of the batched leaves alone, and those leaves."""
+    leaves, structure = jax.tree.flatten(inputs)
+    flags = jax.tree.leaves(batched)
+
+    def one(items: list[Array]) -> PyTree:
+        own = iter(items)
+        merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+        return function(jax.tree.unflatten(structure, merged))
+
+    return jax.vmap(one), [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]

@@ -1,0 +1,67 @@
+"""How a solve can end, and what to do about it."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. `sol.status == Status.CONVERGED` works per item, under `jit` too."""
+
+    CONVERGED = 0
+    """The residual is within the tolerance."""
+    MAX_STEPS = 1
+    """`max_steps` ran out first."""
+    INFEASIBLE = 2
+    """No point of X meets the constraints; `sol.certificate.y` and `.z` prove it."""
+    DIVERGED = 3
+    """The iterates grew beyond what the dtype resolves."""
+    NON_FINITE = 4
+    """The data, the start or f's values hold NaN or infinity."""
+    NO_SOLUTION = 5
+    """The constraints can be met, but f pushes along the ray `sol.certificate.x` for ever."""
+    STALLED = 6
+    """The residual stopped falling, and more steps would not help."""
+    INVALID_INPUT = 7
+    """A traced value that could not be checked beforehand is out of range."""
+
+
+ADVICE = {
+    Status.MAX_STEPS: (
+        "the steps ran out. Raise max_steps, continue with solve(problem, sol), "
+        "or try solver=NewtonADM()."
+    ),
+    Status.INFEASIBLE: (
+        "no point of the domain meets the constraints. The rows in conflict are those with "
+        "large entries in sol.certificate.y and sol.certificate.z: relax one of them."
+    ),
+    Status.DIVERGED: (
+        "the iterates grew without bound. Check the sign of f and that it is monotone; "
+        "if you chose r, raise it or leave it out."
+    ),
+    Status.NON_FINITE: (
+        "NaN or infinity came up. Check the data and the start, and that f is finite on the "
+        "whole domain; shrink the domain to where it is."
+    ),
+    Status.NO_SOLUTION: (
+        "the constraints can be met, but there is no solution: f keeps pushing along the "
+        "direction sol.certificate.x. Bound those variables, or check the sign of f."
+    ),
+    Status.STALLED: (
+        "the residual stopped falling. The tolerance may be below the rounding noise of f: "
+        "raise tol or rtol, rescale the problem, or try another start."
+    ),
+    Status.INVALID_INPUT: (
+        "a value is out of range. Check that the domain is not empty (lower <= upper, "
+        "radius >= 0), that A, G and M are linear if they are functions, that tol and rtol "
+        "are not negative, and the solver's settings (beta > 0, r > 0, 0 < v < 1)."
+    ),
+}
+
+NOT_MONOTONE = (
+    "The iterates show that f is not monotone: (f(x) - f(x'))ᵀ(x - x') < 0 for two of them. "
+    "Convergence is then not assured; another start may work."
+)
+
+USE_FLOAT64 = (
+    'For float64, call jax.config.update("jax_enable_x64", True) at start-up '
+    "and pass float64 inputs."
+)

@@ -1,0 +1,123 @@
+"""The one stopping test. It sees only a point and the problem, never a solver's state.
+
+A point passes if its residual is small in the user's units, and also in units in which f and each
+row have size 1 near that point, so that a tiny f or row cannot pass for solved.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi.numerics import epsilon, finite, largest, noise, positive_or
+from jaxvi.system import AffineMap, System
+
+ROUNDING = 16
+"""Rounding noise, in units of the dtype's epsilon."""
+
+_FLAT = 1e-6  # Where f flattens out, its size is kept at this share of its size at the start.
+_SPREAD = 100  # An entry of f this much smaller than the rest is held to its own size.
+
+
+class Tolerance(NamedTuple):
+    absolute: Array
+    relative: Array
+
+
+class Sizes(NamedTuple):
+    """What the test needs to know of a problem's matrices."""
+
+    rows: Array
+    constrained: Array
+    slopes: Array | None
+
+    @staticmethod
+    def of(system: System) -> "Sizes":
+        slopes = system.map.M.row_norms() if isinstance(system.map, AffineMap) else None
+        return Sizes(positive_or(system.C.row_norms(), 1), system.C.T.row_norms() > 0, slopes)
+
+
+class Measure(NamedTuple):
+    """A point as the test sees it. `merit` is at most 1 if the point passes."""
+
+    merit: Array
+    residual: Array
+    feasible: Array
+    finite: Array
+    f: Array
+    slack: Array
+    row_limit: Array
+    slope: Array
+    f_size: Array
+    f_noise: Array
+
+
+def violations(system: System, x: Array, dual: Array, f: Array) -> tuple[Array, Array]:
+    """x - P_X(x - (f - Aᵀy + Gᵀz)), and Ax - b followed by min(z, h - Gx)."""
+    force = f - system.C.T @ dual
+    return x - system.project(x - force), _complementarity(system, dual, system.slack(x))
+
+
+def measure(
+    system: System, sizes: Sizes, tol: Tolerance, x: Array, dual: Array, start_size: Array
+) -> Measure:
+    """Test a point. `start_size` is `f_size` at the start of the solve."""
+    f, linear_term, slopes = _expand(system, sizes, x)
+    pull, slack = system.C.T @ dual, system.slack(x)
+    x_size, terms = largest(x), largest(f, pull, linear_term)
+    own = jnp.maximum(jnp.abs(f), slopes)
+    f_size = positive_or(jnp.maximum(largest(own), _FLAT * start_size), 1)
+    stationary, row_error = violations(system, x, dual, f)
+    x_merit = _ratio(stationary, tol.absolute + tol.relative * jnp.maximum(terms, x_size))
+
+    own = jnp.where(sizes.constrained, f_size, jnp.minimum(positive_or(_SPREAD * own, f_size), f_size))
+    own = system.apply(system.domain.pool, jnp.maximum(own, _FLAT * start_size))
+    limit = tol.absolute * own + tol.relative * terms
+    # The step is long enough to show beside x, or an x that ran off would hide any force.
+    step = jnp.maximum(1 / own, finite(ROUNDING * epsilon(x) * x_size / limit))
+    x_merit = jnp.maximum(x_merit, _ratio(x - system.project(x - step * (f - pull)), step * limit))
+
+    rounding = tol.relative * jnp.maximum(jnp.sqrt(system.C.row_squares(x)), jnp.abs(system.d))
+    balanced = _complementarity(system, dual * sizes.rows**2 / f_size, slack)
+    row_merit = jnp.maximum(
+        _ratio(row_error, tol.absolute + rounding),
+        _ratio(balanced, tol.absolute * sizes.rows + rounding),
+    )
+    row_limit = tol.absolute * jnp.minimum(sizes.rows, 1) + rounding
+    is_finite = jnp.all(jnp.isfinite(f + pull + x)) & jnp.all(jnp.isfinite(slack + dual + rounding))
+    return Measure(
+        merit=jnp.where(is_finite, jnp.maximum(largest(x_merit), largest(row_merit)), jnp.inf),
+        residual=jnp.maximum(largest(stationary), largest(row_error)),
+        feasible=jnp.all(jnp.where(system.is_equality, jnp.abs(slack), -slack) <= row_limit),
+        finite=is_finite,
+        f=f,
+        slack=slack,
+        row_limit=row_limit,
+        slope=largest(slopes),
+        f_size=f_size,
+        f_noise=ROUNDING * epsilon(x) * terms,
+    )
+
+
+def _expand(system: System, sizes: Sizes, x: Array) -> tuple[Array, Array, Array]:
+    """f(x), its linear term J·x, which sets its rounding noise, and the size of each row of J."""
+    if isinstance(system.map, AffineMap) and sizes.slopes is not None:
+        linear_term = system.map.M @ x
+        return linear_term + system.map.q, linear_term, sizes.slopes
+    f, derivative = jax.linearize(system.f, x)
+    probe = noise(x.shape, x.dtype)
+    linear_term = finite(derivative(x))
+    along_probe = finite(derivative(jnp.sign(probe) * 0.5 + probe))
+    along_x = linear_term / jnp.maximum(largest(x), 1)
+    return f, linear_term, jnp.maximum(jnp.abs(along_probe), jnp.abs(along_x))
+
+
+def _complementarity(system: System, dual: Array, slack: Array) -> Array:
+    return jnp.where(system.is_equality, slack, jnp.minimum(dual, slack))
+
+
+def _ratio(error: Array, limit: Array) -> Array:
+    """|error| / limit, with 0/0 = 0 and NaN = inf: XLA's max does not always pass NaN on."""
+    ratio = jnp.where(error == 0, 0, jnp.abs(error) / limit)
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)

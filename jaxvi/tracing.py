@@ -1,0 +1,174 @@
+"""Turn a user's function into a pytree: a static program, and its numbers as leaves.
+
+Closed-over values thereby become inputs that can be batched and differentiated, and two functions
+that differ only in their arrays share one compilation.
+"""
+
+import collections
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxvi.fingerprint import digest, fingerprint
+
+PyTree = Any
+
+_MOST_CACHED = 16
+_cache: collections.OrderedDict[Hashable, "Traced"] = collections.OrderedDict()
+
+
+class _Program:
+    """A jaxpr that compares by structure."""
+
+    def __init__(self, jaxpr: core.Jaxpr, outputs: PyTree) -> None:
+        self.jaxpr = jaxpr
+        self.outputs, self.structure = jax.tree.flatten(outputs)
+        self.key = (_key(jaxpr), self.structure)
+        self.hash = hash(self.key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Program) and self.key == other.key)
+
+
+class Traced(eqx.Module):
+    """A traced function. Its leaves are the arrays that the function closed over or was bound to."""
+
+    program: _Program = eqx.field(static=True)
+    constants: list[jax.Array]
+    bound: list[jax.Array]
+
+    @property
+    def output(self) -> PyTree:
+        """The shapes and dtypes of the result."""
+        return jax.tree.unflatten(self.program.structure, self.program.outputs)
+
+    def __call__(self, x: PyTree) -> PyTree:
+        inputs = (*self.constants, *self.bound, *jax.tree.leaves(x))
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, ()))(*inputs)
+        return jax.tree.unflatten(self.program.structure, outputs)
+
+
+def as_pytree(function: Callable) -> Callable:
+    """Wrap a plain function so that it can pass through `jax.jit` inside a pytree."""
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def trace(function: Callable, x: PyTree, *args: PyTree) -> Traced:
+    """Trace `x -> function(x, *args)` for points shaped as x.
+
+    Arrays and floats in `function` and `args` stay inputs; their other leaves are static.
+    """
+    leaves, structure = jax.tree.flatten((_unwrapped(function), args))
+    bound = [jnp.asarray(leaf) for leaf in leaves if _is_number(leaf)]
+    static = [_INPUT if _is_number(leaf) else leaf for leaf in leaves]
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
+
+    def call(bound: list[jax.Array], x: PyTree) -> PyTree:
+        inputs = iter(bound)
+        filled = [next(inputs) if leaf is _INPUT else leaf for leaf in static]
+        function, args = jax.tree.unflatten(structure, filled)
+        return function(x, *args)
+
+    def key() -> Hashable | None:
+        reach = fingerprint([_static_parts(structure), static])
+        types = tuple(map(jax.typeof, bound)), *map(_frozen, jax.tree.flatten(shapes))
+        return None if reach is None else (reach, types, jax.config.jax_enable_x64)
+
+    traced = _cache.get(key())
+    if traced is None:
+        traced = _trace(call, bound, shapes)
+        # The key is taken again because tracing may have changed the function's own state.
+        _remember(key(), traced)
+    return Traced(traced.program, traced.constants, bound)
+
+
+_INPUT = ...
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return leaf.dtype.kind in "biuf"
+    return isinstance(leaf, jax.Array | float | np.floating)
+
+
+def _unwrapped(function: Callable) -> Callable:
+    plain = isinstance(function, jax.tree_util.Partial) and not function.args + (*function.keywords,)
+    return function.func if plain else function  # type: ignore[attr-defined]
+
+
+def _frozen(value: Any) -> Hashable:
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _static_parts(structure: Any) -> list[Any]:
+    return [structure.node_data(), *map(_static_parts, structure.children())]
+
+
+def _trace(call: Callable, bound: list[jax.Array], shapes: PyTree) -> Traced:
+    # Products in f keep full precision on accelerators, where the default would be TF32.
+    with jax.default_matmul_precision("highest"):
+        closed, outputs = jax.make_jaxpr(call, return_shape=True)(bound, shapes)
+        # A second pass makes the constants ordinary inputs of the program.
+        evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+        # A NumPy array is copied, so that the trace outlives later changes to it.
+        constants = [c if isinstance(c, jax.Array) else _snapshot(c) for c in closed.consts]
+        flat = jax.make_jaxpr(lambda constants, inputs: evaluate(constants, *inputs))(
+            constants, jax.tree.leaves((bound, shapes))
+        )
+    return Traced(_Program(flat.jaxpr, outputs), constants, [])
+
+
+def _snapshot(constant: Any) -> jax.Array:
+    with jax.ensure_compile_time_eval():
+        return jnp.array(constant)
+
+
+def _remember(key: Hashable | None, traced: Traced) -> None:
+    if key is None or any(isinstance(c, jax.core.Tracer) for c in traced.constants):
+        return
+    _cache[key] = traced
+    if len(_cache) > _MOST_CACHED:
+        _cache.popitem(last=False)
+
+
+def _key(value: Any) -> Hashable:
+    """Describe a jaxpr or one of its parameters; what has no known structure keys as itself."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _jaxpr_key(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_key, value))
+    if isinstance(value, dict):
+        return tuple((name, _key(entry)) for name, entry in value.items())
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return digest(np.asarray(value))
+    if isinstance(value, float):
+        return repr(float(value))
+    return value if isinstance(value, Hashable) else object()
+
+
+def _jaxpr_key(closed: Any) -> Hashable:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    numbers: dict[Any, int] = {}
+
+    def atoms(variables: list[Any]) -> Hashable:
+        return tuple(
+            (_key(v.val) if isinstance(v, core.Literal) else numbers.setdefault(v, len(numbers)))
+            for v in variables
+        ), tuple(v.aval for v in variables)
+
+    inputs = atoms([*jaxpr.constvars, *jaxpr.invars])
+    equations = tuple(
+        (e.primitive, atoms(e.invars), atoms(e.outvars), _key(e.params)) for e in jaxpr.eqns
+    )
+    return inputs, equations, atoms(jaxpr.outvars), _key(getattr(closed, "consts", ()))
