@@ -1,13 +1,16 @@
 """What a solver may ask of a set."""
 
 import abc
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-PyTree = Any
+from jaxvi.sets.numerics import smoothing_like
+from jaxvi.sets.points import PyTree, as_point, flatten
+
+SAMPLE_PAIRS = 8
 
 
 class Set(eqx.Module):
@@ -21,9 +24,17 @@ class Set(eqx.Module):
     def project(self, x: PyTree) -> PyTree:
         """Return the point of the set nearest to x."""
 
-    def smooth_project(self, x: PyTree, mu: jax.Array) -> PyTree:
-        """Return a smooth stand-in for `project` that tends to it as mu > 0 goes to 0."""
-        raise NotImplementedError
+    def smooth_project(self, x: PyTree, mu: ArrayLike) -> PyTree:
+        """Return a smooth stand-in for `project` that tends to it as mu > 0 goes to 0.
+
+        The built-in sets replace max(t, 0) by (t + sqrt(t² + 4 mu)) / 2. This default averages
+        the projections of 16 fixed points, in opposite pairs, about sqrt(mu) from x in each entry.
+        """
+        flat, restore = flatten(as_point(x))
+        noise = jax.random.normal(jax.random.key(0), (SAMPLE_PAIRS, flat.size), flat.dtype)
+        offsets = jnp.sqrt(smoothing_like(mu, flat)) * jnp.concatenate([noise, -noise])
+        projected = jax.vmap(lambda offset: self.project(restore(flat + offset)))(offsets)
+        return jax.tree.map(lambda sample: jnp.mean(sample, axis=0), projected)
 
     def bind(self, x: PyTree) -> "Set":
         """Return the set ready for points like x, or raise if its shape does not fit x."""

@@ -1,0 +1,62 @@
+"""Ways to split an array into groups, each with vectorised reductions."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+
+class Groups(eqx.Module):
+    """A partition of an array's entries."""
+
+    @abc.abstractmethod
+    def sum(self, v: jax.Array) -> jax.Array:
+        """Return the sum of each group."""
+
+    @abc.abstractmethod
+    def max(self, v: jax.Array) -> jax.Array:
+        """Return the largest entry of each group, or -inf for an empty one."""
+
+    @abc.abstractmethod
+    def spread(self, values: jax.Array) -> jax.Array:
+        """Give each entry its group's value; the result broadcasts against the array."""
+
+    def mean(self, v: jax.Array, chosen: jax.Array) -> jax.Array:
+        """Return each group's mean over the chosen entries, or 0 if there are none."""
+        return self.sum(jnp.where(chosen, v, 0)) / self.count(chosen, v)
+
+    def count(self, chosen: jax.Array, like: jax.Array) -> jax.Array:
+        """Return how many entries of each group are chosen, but at least 1, as a divisor."""
+        return jnp.maximum(self.sum(chosen.astype(like.dtype)), 1)
+
+
+class Slices(Groups):
+    """Groups that run along one axis."""
+
+    axis: int = eqx.field(static=True)
+
+    def sum(self, v: jax.Array) -> jax.Array:
+        return jnp.sum(v, self.axis)
+
+    def max(self, v: jax.Array) -> jax.Array:
+        return jnp.max(v, self.axis, initial=-jnp.inf)
+
+    def spread(self, values: jax.Array) -> jax.Array:
+        return jnp.expand_dims(values, self.axis)
+
+
+class Segments(Groups):
+    """Groups of a vector, given by an id for each entry."""
+
+    ids: jax.Array
+    number: int = eqx.field(static=True)
+
+    def sum(self, v: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(v, self.ids, self.number)
+
+    def max(self, v: jax.Array) -> jax.Array:
+        return jax.ops.segment_max(v, self.ids, self.number)
+
+    def spread(self, values: jax.Array) -> jax.Array:
+        return values.at[self.ids].get(mode="clip", wrap_negative_indices=False)

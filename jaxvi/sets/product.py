@@ -1,0 +1,128 @@
+"""The Cartesian product of sets."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from jaxvi.sets import parameters
+from jaxvi.sets.base import Set
+from jaxvi.sets.points import PyTree, as_point, flatten, float_dtype, shapes
+
+
+class Product(Set):
+    """A product of sets, each for one part of x.
+
+    `Product(a, b)` or `Product([a, b])` is for a tuple or list x. `Product({"p": a, "q": b})` or
+    `Product(p=a, q=b)` is for a dict, and any other pytree of sets works likewise.
+    `Product([a, b], sizes=[2, 3])` is for consecutive slices of a flat x.
+
+    >>> from jaxvi import sets
+    >>> both = sets.Product([sets.Simplex(), sets.NonNegative()], sizes=[2, 1])
+    >>> both.project([3, 3, -1]).tolist()
+    [0.5, 0.5, 0.0]
+    """
+
+    parts: PyTree
+    sizes: tuple[int, ...] | None = eqx.field(static=True)
+
+    def __init__(self, *parts: Any, sizes: Any = None, **named: Any) -> None:
+        if parts and named:
+            raise TypeError("Product: expected sets by position or by keyword, but got both.")
+        tree = named or (parts[0] if len(parts) == 1 and not _is_set(parts[0]) else parts)
+        self.parts = tuple(tree) if isinstance(tree, list) else tree
+        factors = self._factors()
+        if not factors or not all(map(_is_set, factors)):
+            raise TypeError(f"Product: expected one or more sets, such as Box(0, 1); got {tree!r}.")
+        if sizes is not None:
+            sizes = tuple(parameters.read_sizes(sizes, "Product: sizes").tolist())
+            if len(sizes) != len(factors):
+                raise ValueError(
+                    f"Product: sizes has {len(sizes)} entries. "
+                    f"Expected one for each of the {len(factors)} sets."
+                )
+        self.sizes = sizes
+
+    def project(self, x: PyTree) -> PyTree:
+        return self._map(lambda factor, piece: factor.project(piece), x)
+
+    def smooth_project(self, x: PyTree, mu: ArrayLike) -> PyTree:
+        return self._map(lambda factor, piece: factor.smooth_project(piece, mu), x)
+
+    def bind(self, x: PyTree) -> "Product":
+        bound = [factor.bind(piece) for factor, piece in self._split(x)[0]]
+        return Product(self._structure().unflatten(bound), sizes=self.sizes)
+
+    def template(self) -> PyTree | None:
+        pieces = [factor.template() for factor in self._factors()]
+        if self.sizes is not None:
+            return jnp.zeros(sum(self.sizes), float_dtype(pieces))
+        if any(piece is None for piece in pieces):
+            return None
+        return self._structure().unflatten(pieces)
+
+    def is_valid(self) -> jax.Array:
+        return jnp.all(jnp.stack([factor.is_valid() for factor in self._factors()]))
+
+    def pool(self, weights: PyTree) -> PyTree:
+        return self._map(lambda factor, piece: factor.pool(piece), weights)
+
+    def tangent(self, v: PyTree) -> PyTree:
+        return self._map(lambda factor, piece: factor.tangent(piece), v)
+
+    def bounds(self, x: PyTree) -> tuple[PyTree, PyTree] | None:
+        pairs, join = self._split(x)
+        bounds = [factor.bounds(piece) for factor, piece in pairs]
+        if any(pair is None for pair in bounds):
+            return None
+        lower, upper = zip(*bounds, strict=True)
+        return join(lower), join(upper)
+
+    def equalities(self, x: PyTree) -> jax.Array:
+        return jnp.concatenate([factor.equalities(piece) for factor, piece in self._split(x)[0]])
+
+    def _factors(self) -> list[Set]:
+        return jax.tree.leaves(self.parts, is_leaf=lambda node: node is None or _is_set(node))
+
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.parts, is_leaf=_is_set)
+
+    def _map(self, method: Callable[[Set, PyTree], PyTree], x: PyTree) -> PyTree:
+        pairs, join = self._split(x)
+        return join([method(factor, piece) for factor, piece in pairs])
+
+    def _split(self, x: PyTree) -> tuple[list[tuple[Any, PyTree]], Callable[[Any], PyTree]]:
+        """Pair each set with its piece of x, and return the function that joins pieces again."""
+        pieces, join = (
+            _branches(x, self._structure()) if self.sizes is None else _slices(x, self.sizes)
+        )
+        return list(zip(self._factors(), pieces, strict=True)), join
+
+
+def _branches(x: PyTree, structure: Any) -> tuple[list[PyTree], Callable[[Any], PyTree]]:
+    is_list = isinstance(x, list)
+    try:
+        pieces = structure.flatten_up_to(tuple(x) if is_list else x)
+    except (TypeError, ValueError):
+        expected = structure.unflatten(["*"] * structure.num_leaves)
+        raise ValueError(
+            f"Product: x has shape {shapes(x)}. Expected one part for each set, as in {expected}. "
+            "To cut one array into slices, give sizes=."
+        ) from None
+    return pieces, (lambda new: list(structure.unflatten(new))) if is_list else structure.unflatten
+
+
+def _slices(x: PyTree, sizes: tuple[int, ...]) -> tuple[list[PyTree], Callable[[Any], PyTree]]:
+    flat, restore = flatten(as_point(x))
+    if flat.size != sum(sizes):
+        raise ValueError(f"Product: sizes add up to {sum(sizes)}, but x has {flat.size} entries.")
+    pieces = jnp.split(flat, list(itertools.accumulate(sizes[:-1])))
+    return pieces, lambda new: restore(jnp.concatenate(new))
+
+
+def _is_set(node: Any) -> bool:
+    return isinstance(node, Set)
