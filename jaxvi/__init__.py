@@ -1,3 +1,40 @@
-"""Monotone variational inequalities in JAX."""
+"""Monotone variational inequalities in JAX: batched, compiled and differentiable."""
+
+import importlib
+from types import ModuleType
+
+from jaxvi import sets, solvers
+from jaxvi.batch import batch
+from jaxvi.problem import Affine, Problem
+from jaxvi.solution import Solution, SolveError
+from jaxvi.solve import residual, solve
+from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM
+from jaxvi.solvers.lipschitz import lipschitz
+from jaxvi.status import Status
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AcceleratedADM",
+    "Affine",
+    "FactoredADM",
+    "InexactADM",
+    "NewtonADM",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "Status",
+    "batch",
+    "lipschitz",
+    "residual",
+    "sets",
+    "solve",
+    "solvers",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These load on first use, so that `import jaxvi` needs neither SciPy nor Matplotlib.
+    if name in ("models", "plot", "traffic"):
+        return importlib.import_module(f"jaxvi.{name}")
+    raise AttributeError(f"module 'jaxvi' has no attribute {name!r}")

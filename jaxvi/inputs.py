@@ -187,7 +187,9 @@ def _trace_f(problem: Problem, layout: Layout, dtype: Any) -> Traced:
     # A sequence may stand for another: f can list the entries of a vector, or stack scalars.
     sequences = not any(isinstance(v, dict) for v in (f.output, layout.template(dtype)))
     as_vector = lambda shapes: ((len(shapes),),) if len(shapes) > 1 and not any(shapes) else shapes
-    if output != layout and not (sequences and as_vector(output.shapes) == as_vector(layout.shapes)):
+    if output != layout and not (
+        sequences and as_vector(output.shapes) == as_vector(layout.shapes)
+    ):
         raise ValueError(f"f must return the shape of x, {layout}, but returned {output}.")
     if any(jnp.issubdtype(v.dtype, jnp.complexfloating) for v in jax.tree.leaves(f.output)):
         raise TypeError("f must return real numbers, but returned complex ones.")

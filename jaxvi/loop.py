@@ -12,7 +12,7 @@ from jaxvi.lanes import any_item
 from jaxvi.numerics import epsilon, inner, largest, norm, select
 from jaxvi.solvers.base import Solver
 from jaxvi.status import Status
-from jaxvi.stopping import Measure, Sizes, Tolerance, measure, violations
+from jaxvi.stopping import Measure, Sizes, Tolerance, largest_violation, measure
 from jaxvi.system import Iterate, System
 
 _PROGRESS = 0.9  # The merit must fall to this share of its last mark to count as progress.
@@ -132,7 +132,9 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
         old = carry.outcome._replace(history=None)
         seen = measure(system, sizes, limits.tol, point.x, point.dual, old.start_size)
         if (length := solver.step_length(carry.state)) is not None:
-            seen = seen._replace(merit=jnp.where(seen.finite, length / limits.tol.absolute, jnp.inf))
+            seen = seen._replace(
+                merit=jnp.where(seen.finite, length / limits.tol.absolute, jnp.inf)
+            )
         watch = _observe(carry.watch, point, seen, carry.taken)
         status = _status(solver, entry.best, point, seen, watch, carry.taken)
         new = _keep_best(old, stage, point, seen, carry.taken)._replace(
@@ -236,6 +238,6 @@ def _certify(
 
 
 def _record(system: System, history: Array, point: Iterate, steps: Array, on: Array) -> Array:
-    residual = largest(jnp.concatenate(violations(system, point.x, point.dual, system.f(point.x))))
+    residual = largest_violation(system, point.x, point.dual)
     row = jnp.concatenate([jnp.stack([residual, point.r, point.beta]), point.x, point.dual])
     return history.at[jnp.where(on, steps, len(history))].set(row[: history.shape[1]], mode="drop")

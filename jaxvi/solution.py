@@ -129,7 +129,9 @@ class Solution(eqx.Module):
         worst = ", ".join(f"{name} ({size:.1e})" for name, size in first.worst(3))
         subject, where = failure.name, ""
         if failed.ndim:
-            names = [str(i[0] if failed.ndim == 1 else tuple(i)) for i in items[:_MOST_NAMED].tolist()]
+            names = [
+                str(i[0] if failed.ndim == 1 else tuple(i)) for i in items[:_MOST_NAMED].tolist()
+            ]
             listed = ", ".join(names + ["..."] * (len(items) > _MOST_NAMED))
             subject += f" for {len(items)} of {failed.size} items ({listed})"
             where = f" in item {names[0]}"

@@ -111,7 +111,9 @@ class _Rows(eqx.Module):
         if len(self.values) > 12:
             return jnp.sum(term(self.values, self.columns), axis=0)
         # An unrolled sum fuses with its gathers into one pass.
-        return sum(map(term, self.values[1:], self.columns[1:]), term(self.values[0], self.columns[0]))
+        return sum(
+            map(term, self.values[1:], self.columns[1:]), term(self.values[0], self.columns[0])
+        )
 
 
 class Sparse(Operator):

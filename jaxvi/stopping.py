@@ -59,6 +59,12 @@ def violations(system: System, x: Array, dual: Array, f: Array) -> tuple[Array, 
     return x - system.project(x - force), _complementarity(system, dual, system.slack(x))
 
 
+def largest_violation(system: System, x: Array, dual: Array) -> Array:
+    """The residual: the largest of the violations, or NaN if one of them is."""
+    entries = jnp.concatenate(violations(system, x, dual, system.f(x)))
+    return jnp.where(jnp.any(jnp.isnan(entries)), jnp.nan, largest(entries))
+
+
 def measure(
     system: System, sizes: Sizes, tol: Tolerance, x: Array, dual: Array, start_size: Array
 ) -> Measure:
@@ -71,7 +77,9 @@ def measure(
     stationary, row_error = violations(system, x, dual, f)
     x_merit = _ratio(stationary, tol.absolute + tol.relative * jnp.maximum(terms, x_size))
 
-    own = jnp.where(sizes.constrained, f_size, jnp.minimum(positive_or(_SPREAD * own, f_size), f_size))
+    own = jnp.where(
+        sizes.constrained, f_size, jnp.minimum(positive_or(_SPREAD * own, f_size), f_size)
+    )
     own = system.apply(system.domain.pool, jnp.maximum(own, _FLAT * start_size))
     limit = tol.absolute * own + tol.relative * terms
     # The step is long enough to show beside x, or an x that ran off would hide any force.

@@ -91,7 +91,9 @@ class System(eqx.Module):
     @property
     def is_box(self) -> bool:
         """Whether X is made of bounds alone."""
-        sums = jax.eval_shape(lambda x: self.domain.equalities(x), self.layout.template(self.d.dtype))
+        sums = jax.eval_shape(
+            lambda x: self.domain.equalities(x), self.layout.template(self.d.dtype)
+        )
         return self.is_polyhedral and sums.size == 0
 
     def scaled(self, units: Units) -> "System":

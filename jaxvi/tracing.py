@@ -101,7 +101,9 @@ def _is_number(leaf: Any) -> bool:
 
 
 def _unwrapped(function: Callable) -> Callable:
-    plain = isinstance(function, jax.tree_util.Partial) and not function.args + (*function.keywords,)
+    plain = isinstance(function, jax.tree_util.Partial) and not function.args + (
+        *function.keywords,
+    )
     return function.func if plain else function  # type: ignore[attr-defined]
 
 

@@ -1,0 +1,5 @@
+"""`vmap` for large batches."""
+
+import jax
+
+batch = jax.vmap

@@ -1,0 +1,1 @@
+"""Linear solves, for Newton steps and derivatives."""

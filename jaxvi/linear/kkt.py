@@ -1,0 +1,129 @@
+"""The one linear system behind Newton steps, interior steps and derivatives.
+
+With F' = [[J, -Cᵀ], [C, 0]] and the slope P' of the projection on U, it is
+
+    K = (F' + rI) P' + I - P'.
+
+P' is symmetric with eigenvalues in [0, 1], so K is regular for monotone f and any r > 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi.linear import dense
+from jaxvi.linear.krylov import conjugate_gradients, gmres
+from jaxvi.numerics import dot, finite, positive_or
+from jaxvi.operators import Dense, Derivative, Operator, negative
+from jaxvi.system import System
+
+_SCHUR_STEPS = 3000
+
+
+class Slope(NamedTuple):
+    """P': a vector for the multipliers; for x a vector if X is a box, else an operator."""
+
+    x: Array | Operator
+    dual: Array
+
+    @staticmethod
+    def at(system: System, project: Callable[[Array], Array], w: Array) -> "Slope":
+        """The slope at w of `project`, which acts on x and the multipliers together."""
+        diagonal = jax.jvp(project, (w,), (jnp.ones_like(w),))[1]
+        x, dual = system.split(w)
+        if system.is_box:
+            return Slope(*system.split(diagonal))
+        primal = lambda x: project(jnp.concatenate([x, dual]))[: system.n]
+        return Slope(Derivative(primal, x, system.n), diagonal[system.n :])
+
+    def of_x(self, v: Array) -> Array:
+        return self.x @ v if isinstance(self.x, Operator) else self.x * v
+
+    def __matmul__(self, v: Array) -> Array:
+        n = v.size - self.dual.size
+        return jnp.concatenate([self.of_x(v[:n]), self.dual * v[n:]])
+
+
+class KKT(NamedTuple):
+    """The matrix K of the module's docstring."""
+
+    J: Operator
+    C: Operator
+    slope: Slope
+    r: Array | float
+
+    @property
+    def adjoint(self) -> "KKT":
+        """K with F'ᵀ in place of F'."""
+        return self._replace(J=self.J.T, C=negative(self.C))
+
+    def apply_derivative(self, v: Array) -> Array:
+        """(F' + rI) v."""
+        x, dual = jnp.split(v, [self.J.shape[0]])
+        return jnp.concatenate([finite(self.J @ x) - self.C.T @ dual, self.C @ x]) + self.r * v
+
+    def __matmul__(self, v: Array) -> Array:
+        moved = self.slope @ v
+        return self.apply_derivative(moved) + v - moved
+
+    def dense(self) -> Array:
+        J, C, slope = finite(self.J.dense()), self.C.dense(), self.slope
+        (k, n), dtype = C.shape, C.dtype
+        left = jnp.concatenate([J + self.r * jnp.eye(n, dtype=dtype), C])
+        right = jnp.concatenate([-C.T, self.r * jnp.eye(k, dtype=dtype)])
+        if isinstance(slope.x, Operator):
+            P = slope.x.dense()
+            left = dot(left, P) + jnp.pad(jnp.eye(n, dtype=dtype) - P, ((0, k), (0, 0)))
+            diagonal = jnp.concatenate([jnp.ones(n, dtype), slope.dual])
+        else:
+            diagonal = jnp.concatenate([slope.x, slope.dual])
+        return jnp.concatenate([left, right], 1) * diagonal[None, :] + jnp.diag(1 - diagonal)
+
+    def solver(
+        self, is_dense: bool, rtol: Array | float, products: int
+    ) -> Callable[[Array], Array]:
+        """Return b -> K⁻¹b: from one factorisation, or as far as a Krylov method gets."""
+        if is_dense:
+            solve = dense.factor(self.dense())
+            return lambda b: solve(b, False)
+        precondition = self.preconditioner()
+        return lambda b: gmres(self.__matmul__, precondition, b, rtol, products)[0]
+
+    def preconditioner(self, floor: float = 0.0) -> Callable[[Array], Array]:
+        """K⁻¹ with J replaced by a diagonal, through the Schur complement of the rows."""
+        C, slope, r = self.C, self.slope, self.r + floor
+        diagonal = finite(self.J.row_norms()) + r
+        if isinstance(slope.x, Operator):
+            weights = 1 / jnp.maximum(diagonal, jnp.mean(diagonal))
+            root = jnp.sqrt(weights)
+            respond = lambda v: root * slope.of_x(root * v)
+            invert = lambda v: v - slope.of_x(v) + slope.of_x(weights * slope.of_x(v))
+        else:
+            inverse = 1 / (diagonal * slope.x + (1 - slope.x))
+            weights = slope.x * inverse
+            respond, invert = (lambda v: weights * v), (lambda v: inverse * v)
+        active, own = jnp.sqrt(slope.dual), r * slope.dual + (1 - slope.dual)
+        schur = lambda v: active * (C @ respond(C.T @ (active * v))) + own * v
+        schur_diagonal = slope.dual * C.row_squares(jnp.sqrt(weights)) + own
+
+        def solve(b: Array) -> Array:
+            top, bottom = jnp.split(b, [C.shape[1]])
+            if bottom.size == 0:
+                return invert(top)
+            image = active * (bottom - C @ respond(top))
+            dual = conjugate_gradients(schur, schur_diagonal, image, 1e-4, _SCHUR_STEPS)
+            top = top + C.T @ (active * dual)
+            passive = (bottom - C @ respond(top)) / own
+            rows = jnp.where(slope.dual > 0.5, dual / positive_or(active, 1), passive)
+            return jnp.concatenate([invert(top), rows])
+
+        return solve
+
+
+def jacobian(system: System, x: Array, is_dense: bool) -> Operator:
+    """The Jacobian of f, formed if a dense solve will need it anyway."""
+    J = system.jacobian(x)
+    return Dense(finite(J.dense())) if is_dense and not system.is_affine else J

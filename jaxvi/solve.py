@@ -1,0 +1,198 @@
+"""The front door: check the input, run the plan, attach the derivative, shape the result."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxvi.adjoint import attach
+from jaxvi.inputs import Checked
+from jaxvi.layout import ravel
+from jaxvi.loop import Limits, Outcome, begin
+from jaxvi.numerics import finite
+from jaxvi.plan import solver_names
+from jaxvi.problem import Problem
+from jaxvi.schedule import Job, run_plan
+from jaxvi.solution import History, Parts, Solution
+from jaxvi.solvers.base import Solver, setting
+from jaxvi.start import Start, check_start
+from jaxvi.status import USE_FLOAT64, Status
+from jaxvi.stopping import ROUNDING, Tolerance, largest_violation, violations
+from jaxvi.system import System
+
+PyTree = Any
+
+_DEFAULT_TOL = {64: 1e-6, 32: 5e-5}
+_DEFAULT_MAX_STEPS = 10_000
+_DEFAULT_HISTORY = 1000
+
+
+def solve(
+    problem: Problem,
+    x0: PyTree = None,
+    *,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    rtol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    y0: Any = None,
+    z0: Any = None,
+    history: int = 0,
+    iterates: bool = False,
+    smoothing: ArrayLike | None = None,
+) -> Solution:
+    """Solve a variational inequality. It composes with `jit`, `vmap`, `grad` and the rest.
+
+    A converged solution has each of x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and min(z, h - Gx) at
+    most `tol` + `rtol` × the size of its terms, in the max-norm; and the same in units in which f
+    and each row have size 1. A failed solve returns its best point and a status, and never raises.
+
+    Args:
+        problem: What to solve.
+        x0: A start, which need not be feasible; or an earlier `Solution`, whose multipliers and
+            step sizes are used too. It may be absent if the problem tells the size of x.
+        solver: By default one is picked from the problem's structure, with a fallback.
+        tol: By default 1e-6 in float64 and 5e-5 in float32.
+        rtol: By default 16 times the dtype's epsilon.
+        max_steps: By default 10,000.
+        y0: A start for the multipliers of Ax = b.
+        z0: A start for the multipliers of Gx <= h.
+        history: The length of `sol.history`, which holds the start and the first steps.
+        iterates: Whether the history keeps x, y and z too.
+        smoothing: If given, derivatives are those of the optimality condition with max(t, 0)
+            replaced by (t + sqrt(t² + 4·smoothing)) / 2. The solution itself stays exact.
+
+    Example:
+        >>> def price(t):
+        ...     return jaxvi.solve(jaxvi.Problem(lambda x: t * x - 6), 0.0).x
+        >>> [round(float(v), 3) for v in jax.value_and_grad(price)(2.0)]
+        [3.0, -1.5]
+    """
+    if not isinstance(solver, Solver | None):
+        raise TypeError(f"solver must be an instance such as jaxvi.NewtonADM(), but is {solver!r}.")
+    checked, start = check_start(problem, x0, y0, z0)
+    limits = _limits(checked.dtype, tol, rtol, max_steps)
+    history = _history_length(history, iterates)
+    if smoothing is not None:
+        smoothing = setting("smoothing", smoothing).astype(checked.dtype)
+
+    # The iterations are not differentiated; `attach` gives the result its derivative.
+    frozen = jax.tree.map(_without_derivative, (checked, start, solver, limits))
+    job, outcome = _set_up(*frozen, history, iterates)
+    outcome = run_plan(job, outcome, is_warm=start.solver_index is not None)
+    return _finish(checked, job.system, outcome, smoothing, solver_names(solver))
+
+
+def residual(problem: Problem, x: PyTree, y: Any = None, z: Any = None) -> Array:
+    """The largest magnitude in x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and min(z, h - Gx).
+
+    It is 0 exactly at a solution. Multipliers that are left out count as zero.
+
+    Example:
+        >>> float(jaxvi.residual(jaxvi.Problem(lambda x: x - 1), jnp.array([1.0, 3.0])))
+        2.0
+    """
+    return _residual(*check_start(problem, x, y, z, names=("y", "z")))
+
+
+@eqx.filter_jit
+def _residual(problem: Checked, point: Start) -> Array:
+    system = problem.system()
+    return largest_violation(system, ravel(point.x, problem.dtype), point.dual(system))
+
+
+def _without_derivative(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def _limits(dtype: Any, tol: Any, rtol: Any, max_steps: Any) -> Limits:
+    given = {"tol": tol, "rtol": rtol, "max_steps": max_steps}
+    known = {k: v for k, v in given.items() if v is not None and not isinstance(v, jax.core.Tracer)}
+    for name, value in known.items():
+        if isinstance(value, str) or np.ndim(value) or not 0 <= value < np.inf:
+            raise ValueError(f"{name} must be a finite number, at least 0, but is {value!r}.")
+    if known.get("max_steps", 0) % 1:
+        raise ValueError(f"max_steps must be a whole number, but is {max_steps!r}.")
+    info = jnp.finfo(dtype)
+    if info.bits == 32 and 0 < known.get("tol", 0) < info.eps and not known.get("rtol"):
+        raise ValueError(
+            f"tol={tol:g} is below what float32 can reach: expected at least {info.eps:.1e}, or "
+            f"the default of {_DEFAULT_TOL[32]:g}. {USE_FLOAT64}"
+        )
+    tol = _DEFAULT_TOL[info.bits] if tol is None else tol
+    rtol = ROUNDING * info.eps if rtol is None else rtol
+    max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
+    max_steps = min(max_steps, 2**30) if "max_steps" in known else max_steps
+    cast = lambda v, dtype: (
+        v.astype(dtype) if isinstance(v, jax.core.Tracer) else np.array(v, dtype)
+    )
+    return Limits(Tolerance(cast(tol, dtype), cast(rtol, dtype)), cast(max_steps, np.int32))
+
+
+def _history_length(history: int, iterates: bool) -> int:
+    if history is True or (iterates and not history):
+        return _DEFAULT_HISTORY
+    if not isinstance(history, int | np.integer | None) or (history or 0) < 0:
+        raise ValueError(f"history must be a Python integer, at least 0, but is {history!r}.")
+    return int(history or 0)
+
+
+@eqx.filter_jit
+def _set_up(
+    problem: Checked,
+    start: Start,
+    solver: Solver | None,
+    limits: Limits,
+    history: int,
+    iterates: bool,
+) -> tuple[Job, Outcome]:
+    system = problem.system()
+    valid = problem.is_valid() & (limits.tol.absolute >= 0) & (limits.tol.relative >= 0)
+    valid &= True if solver is None else solver.is_valid()
+    index = jnp.asarray(-1 if start.solver_index is None else start.solver_index, jnp.int32)
+    return Job(system, solver, limits), begin(
+        start.iterate(system), index, valid, history, iterates
+    )
+
+
+@eqx.filter_jit
+def _finish(
+    problem: Checked,
+    system: System,
+    outcome: Outcome,
+    smoothing: Array | None,
+    names: tuple[str, ...],
+) -> Solution:
+    best, converged = outcome.best, outcome.status == int(Status.CONVERGED)
+    # A finite x lets a loss mask a failed item by multiplying.
+    u = attach(problem, finite(jnp.concatenate([best.x, best.dual])), converged, smoothing)
+    parts = functools.partial(_parts, system)
+    left = jnp.concatenate(violations(system, best.x, best.dual, system.f(best.x)))
+    history = None
+    if outcome.history is not None:
+        scalars, points = jnp.split(outcome.history, [3], axis=1)
+        history = History(*scalars.T, *(parts(points) if points.size else ()))
+    return Solution(
+        *parts(u),
+        status=outcome.status,
+        residual=largest_violation(system, best.x, best.dual),
+        steps=outcome.steps,
+        violations=parts(left),
+        certificate=parts(outcome.certificate),
+        monotone=outcome.monotone,
+        r=best.r,
+        beta=best.beta,
+        history=history,
+        solver_index=outcome.solver,
+        solver_names=names,
+    )
+
+
+def _parts(system: System, u: Array) -> Parts:
+    x, y, z = jnp.split(u, [system.n, system.n + system.equalities], axis=-1)
+    return Parts(system.layout.unflatten(x), y, z)

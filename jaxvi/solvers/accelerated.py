@@ -1,0 +1,178 @@
+"""The paper's step, with scaling, step sizes that tune themselves, and extrapolation."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi.layout import as_point, ravel
+from jaxvi.numerics import epsilon, finite, norm, positive_or, select
+from jaxvi.operators import Derivative, Operator, Scaled
+from jaxvi.scaling import equilibrate, slope_of_values
+from jaxvi.solvers.anderson import Anderson
+from jaxvi.solvers.base import Solver
+from jaxvi.solvers.correction import correct, predict
+from jaxvi.solvers.restarts import Epoch
+from jaxvi.system import Iterate, System, Units
+
+_V = 0.95  # The constant of (13).
+_AIM = 0.6  # A new r aims at this ratio ‖ξ‖ / (r‖x - x̃‖).
+_PENALTY_SHARE = 0.5  # β‖C‖² / r: the part of (13) that the rows use up.
+
+
+class _Pace(NamedTuple):
+    """r, and what is known of how far it could fall."""
+
+    r: Array
+    slope: Array
+    calm: Array
+    wait: Array
+
+
+class _Plain(NamedTuple):
+    """The last plain step T(u) that was kept, with the weighted residual u - T(u) and its norm."""
+
+    image: Array
+    residual: Array
+    size: Array
+
+
+class AcceleratedState(NamedTuple):
+    units: Units
+    penalty: Array
+    u: Array
+    is_guess: Array
+    plain: _Plain
+    pace: _Pace
+    anderson: Anderson
+    epoch: Epoch
+    steps: Array
+
+
+class AcceleratedADM(Solver):
+    """The inexact ADM in equilibrated units, with adaptive r and β, Anderson steps and restarts.
+
+    It needs only values of f, products with A and G, and projections, so it suits large, sparse
+    and matrix-free problems on any set. It evaluates f only in X.
+
+    Args:
+        memory: The number of earlier steps that an Anderson step mixes.
+        diagonal: An estimate of the diagonal of f's Jacobian, shaped as x, from which the
+            variables are scaled. By default the Jacobian is probed at the start.
+
+    Example:
+        >>> problem = jaxvi.Problem(lambda x: jnp.log(x) + 3, domain=sets.NonNegative())
+        >>> round(float(jaxvi.solve(problem, 5.0, solver=jaxvi.AcceleratedADM()).x), 3)
+        0.05
+    """
+
+    memory: int = eqx.field(static=True)
+    diagonal: Array | None
+
+    stride: ClassVar[int] = 5
+
+    def __init__(self, memory: int = 8, diagonal: Any = None) -> None:
+        if not isinstance(memory, int) or memory < 1:
+            raise ValueError(f"memory must be a positive integer, but is {memory!r}.")
+        self.memory = memory
+        self.diagonal = None if diagonal is None else ravel(as_point(diagonal))
+
+    def init(self, system: System, start: Iterate) -> AcceleratedState:
+        tangent = lambda v: system.apply(system.domain.tangent, v)
+        J = self._jacobian(system, start.x)
+        units = equilibrate(system, J, slope_of_values(system, start.x, tangent(system.f(start.x))))
+        scaled = system.scaled(units)
+        u = jnp.concatenate(units.enter(start.x, start.dual))
+        one = jnp.ones((), u.dtype)
+        r = positive_or(start.r, 2 * one)
+        return AcceleratedState(
+            units=units,
+            penalty=_PENALTY_SHARE / positive_or(scaled.C.norm(steps=12), 1) ** 2,
+            u=u,
+            is_guess=jnp.asarray(False),
+            plain=_Plain(u, jnp.zeros_like(u), one * jnp.inf),
+            pace=_Pace(r, 0 * one, 0 * one, one),
+            anderson=Anderson.empty(min(self.memory, system.size + 1), u),
+            epoch=Epoch.first(u, 0.5 * one),
+            steps=jnp.zeros((), jnp.int32),
+        )
+
+    def step(self, system: System, state: AcceleratedState) -> AcceleratedState:
+        system, r = system.scaled(state.units), state.pace.r
+        plain, slope, ratio = _plain_step(system, state.u, r, state.penalty)
+        # A guess is dropped if its residual grew. Only a plain point can show that r is too low.
+        is_worse = state.is_guess & ~(plain.size <= 1.5 * state.plain.size)
+        is_kept = (ratio <= _V) & ~is_worse
+        kept = select(is_kept, plain, state.plain)
+        epoch, restarts, mean = state.epoch.advance(system, kept.image, r * kept.size, state.steps)
+        floor = epoch.weight / jnp.sqrt(state.penalty) * (system.size > system.n)
+        pace = select(is_worse, state.pace, _adapt(state.pace, slope, ratio, floor))
+        steady = pace.r == r
+
+        continues = is_kept & steady & jnp.isfinite(state.plain.size)
+        changes = plain.image - state.plain.image, plain.residual - state.plain.residual
+        anderson = state.anderson.push(*changes, continues)
+        guess = jnp.where(restarts, mean, anderson.extrapolate(kept.image, kept.residual))
+        is_guess = continues | (restarts & jnp.isfinite(kept.size))
+        # Residuals under different r do not compare.
+        kept = kept._replace(size=jnp.where(steady & is_kept, kept.size, jnp.inf))
+        u = system.project_pair(jnp.where(is_guess & steady & is_kept, guess, kept.image))
+        return AcceleratedState(
+            state.units,
+            state.penalty,
+            u,
+            is_guess & steady & is_kept,
+            kept,
+            pace,
+            anderson,
+            epoch,
+            state.steps + 1,
+        )
+
+    def report(self, system: System, state: AcceleratedState) -> Iterate:
+        x, dual = state.units.leave(*system.split(state.plain.image))
+        return Iterate(x, dual, state.pace.r, state.pace.r * state.penalty)
+
+    def _jacobian(self, system: System, x: Array) -> Operator:
+        if self.diagonal is None:
+            if system.is_affine:
+                return system.jacobian(x)
+            tangent = lambda v: system.apply(system.domain.tangent, v)
+            return Derivative(lambda p: tangent(system.f(x + tangent(p))), 0 * x, system.n)
+        if self.diagonal.size != system.n:
+            raise ValueError(f"diagonal has {self.diagonal.size} entries, but x has {system.n}.")
+        identity = Derivative(lambda v: v, x, system.n)
+        return Scaled(self.diagonal.astype(x.dtype), identity, jnp.ones_like(x))
+
+
+def _plain_step(system: System, u: Array, r: Array, penalty: Array) -> tuple[_Plain, Array, Array]:
+    """T(u) by (9), (5) and (14); the slope of f that it met; and the ratio that (13) bounds."""
+    x, dual = system.split(u)
+    trial = predict(system, x, dual, r, r * penalty)
+    trial = trial._replace(error=system.apply(system.domain.tangent, trial.error))
+    image = jnp.concatenate([system.project(correct(trial, r)), trial.dual])
+    # The G-norm of Lemma 3.2, over sqrt(r).
+    weights = jnp.where(jnp.arange(system.size) < system.n, 1, 1 / (r * jnp.sqrt(penalty)))
+    residual = weights * (u - image)
+    move = norm(x - trial.x) + 8 * epsilon(x) * norm(x)
+    ratio = jnp.where(jnp.all(trial.error == 0), 0, norm(trial.error) / (r * move))
+    return _Plain(image, residual, norm(residual)), ratio * r, ratio
+
+
+def _adapt(pace: _Pace, slope: Array, ratio: Array, floor: Array) -> _Pace:
+    """Raise r when (13) fails; lower it after a calm spell, and wait longer after each failure."""
+    fails = ~(ratio <= _V)
+    steepest = jnp.maximum(pace.slope, finite(slope))
+    is_due = pace.calm + 1 >= pace.wait
+    wanted = jnp.maximum(jnp.maximum(steepest / _AIM, floor), 0.1 * pace.r)
+    moves = (is_due & (wanted < 0.6 * pace.r)) | (floor > 1.5 * pace.r)
+    raised = pace.r * jnp.clip(positive_or(ratio, 2) / _AIM, 1.5, 10)
+    r = jnp.where(fails, raised, jnp.where(moves, wanted, pace.r))
+    resets = fails | is_due
+    return _Pace(
+        r=r,
+        slope=jnp.where(resets, 0, steepest),
+        calm=jnp.where(resets, 0, pace.calm + 1),
+        wait=jnp.where(fails, jnp.minimum(2 * pace.wait, 64), pace.wait),
+    )

@@ -1,0 +1,74 @@
+"""The public face of the two Newton methods."""
+
+from typing import ClassVar, Literal
+
+import equinox as eqx
+
+from jaxvi.linear import dense
+from jaxvi.solvers.base import Solver, State
+from jaxvi.solvers.interior import InteriorNewton
+from jaxvi.solvers.semismooth import SemismoothNewton
+from jaxvi.system import Iterate, System
+
+
+class NewtonADM(Solver):
+    """Newton steps on the subproblem (6), so that r can go to 0 and β to infinity.
+
+    It takes few steps whatever the conditioning, and reaches high accuracy. Singular Jacobians,
+    repeated rows and feasible sets without an interior need no care. It evaluates f only in X.
+
+    Args:
+        path: "semismooth" takes Newton steps until (13) holds, on any set. "interior" follows a
+            barrier path, where X is made of bounds and simplices. With "auto", `solve` tries both
+            where both apply.
+        linear: "dense" factorises, up to 8192 variables and rows. "krylov" uses only products.
+            "auto" is dense up to 2500.
+
+    Example:
+        >>> problem = jaxvi.Problem(jaxvi.Affine(None, [1.0, 2.0]), sets.NonNegative(), A=[1, 1], b=1)
+        >>> jaxvi.solve(problem, solver=jaxvi.NewtonADM()).x.round(3).tolist()
+        [1.0, 0.0]
+    """
+
+    path: str = eqx.field(static=True)
+    linear: str = eqx.field(static=True)
+
+    patience: ClassVar[int] = SemismoothNewton.patience
+
+    def __init__(
+        self,
+        path: Literal["auto", "semismooth", "interior"] = "auto",
+        linear: Literal["auto", "dense", "krylov"] = "auto",
+    ) -> None:
+        if path not in ("auto", "semismooth", "interior"):
+            raise ValueError(f'path must be "auto", "semismooth" or "interior", but is {path!r}.')
+        if linear not in ("auto", "dense", "krylov"):
+            raise ValueError(f'linear must be "auto", "dense" or "krylov", but is {linear!r}.')
+        self.path, self.linear = path, linear
+
+    def methods(self, system: System) -> list[Solver]:
+        """The methods that these settings allow on a system, the interior path first."""
+        if self.linear == "dense":
+            dense.require_fit(system.size, 'NewtonADM(linear="dense")', 'linear="krylov"')
+        if self.path == "interior" and not system.is_polyhedral:
+            raise ValueError(
+                f'path="interior" needs a domain of bounds and simplices, but got '
+                f'{type(system.domain).__name__}. Use path="semismooth".'
+            )
+        fits = self.linear == "auto" and system.size <= dense.AUTOMATIC_LIMIT
+        is_dense = fits or self.linear == "dense"
+        methods: list[Solver] = []
+        if self.path != "semismooth" and system.is_polyhedral:
+            methods.append(InteriorNewton(is_dense))
+        if self.path != "interior":
+            methods.append(SemismoothNewton(is_dense))
+        return methods
+
+    def init(self, system: System, start: Iterate) -> State:
+        return self.methods(system)[0].init(system, start)
+
+    def step(self, system: System, state: State) -> State:
+        return self.methods(system)[0].step(system, state)
+
+    def report(self, system: System, state: State) -> Iterate:
+        return self.methods(system)[0].report(system, state)
