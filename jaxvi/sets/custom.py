@@ -6,7 +6,7 @@ import jax
 
 from jaxvi.sets.base import Set
 from jaxvi.sets.points import PyTree, as_point, float_dtype, shapes
-from jaxvi.tracing import trace
+from jaxvi.tracing import as_pytree, trace
 
 
 class Custom(Set):
@@ -26,9 +26,7 @@ class Custom(Set):
     def __init__(self, projection: Callable[[PyTree], PyTree]) -> None:
         if not callable(projection):
             raise TypeError(f"Custom: projection must be a function of x, but got {projection!r}.")
-        # A bare function is a leaf that is no array, which jit and vmap refuse.
-        is_bare = jax.tree_util.all_leaves([projection])
-        self.projection = jax.tree_util.Partial(projection) if is_bare else projection
+        self.projection = as_pytree(projection)
 
     def project(self, x: PyTree) -> PyTree:
         x = as_point(x)

@@ -1,7 +1,6 @@
 """Points as the sets see them: pytrees whose leaves share one float dtype."""
 
 from collections.abc import Callable
-from numbers import Real
 from typing import Any
 
 import jax
@@ -9,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxvi import layout
+
 PyTree = Any
 
 
 def as_point(x: PyTree) -> PyTree:
     """Turn lists of numbers into arrays, and give every leaf the float dtype of x."""
-    x = jax.tree.map(jnp.asarray, x, is_leaf=_is_list_of_numbers)
+    x = layout.as_point(x)
     dtype = float_dtype(x)
     return jax.tree.map(lambda leaf: leaf if leaf.dtype == dtype else leaf.astype(dtype), x)
 
@@ -50,11 +51,3 @@ def size(x: PyTree) -> int:
 def shapes(x: PyTree) -> PyTree:
     """Return the shape of each leaf, for error messages."""
     return jax.tree.map(jnp.shape, x)
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    if not isinstance(node, list):
-        return False
-    if all(isinstance(item, Real) for item in node):
-        return True
-    return all(map(_is_list_of_numbers, node)) and len({np.shape(row) for row in node}) == 1
