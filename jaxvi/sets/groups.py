@@ -5,6 +5,8 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 
 class Groups(eqx.Module):
@@ -21,6 +23,10 @@ class Groups(eqx.Module):
     @abc.abstractmethod
     def spread(self, values: jax.Array) -> jax.Array:
         """Give each entry its group's value; the result broadcasts against the array."""
+
+    @abc.abstractmethod
+    def sum_both(self, u: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the sums of two arrays in one pass, several times faster; not differentiable."""
 
     def mean(self, v: jax.Array, chosen: jax.Array) -> jax.Array:
         """Return each group's mean over the chosen entries, or 0 if there are none."""
@@ -45,6 +51,10 @@ class Slices(Groups):
     def spread(self, values: jax.Array) -> jax.Array:
         return jnp.expand_dims(values, self.axis)
 
+    def sum_both(self, u: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        zero = np.zeros((), u.dtype)
+        return lax.reduce((u, v), (zero, zero), _add_pairs, (self.axis,))
+
 
 class Segments(Groups):
     """Groups of a vector, given by an id for each entry."""
@@ -60,3 +70,13 @@ class Segments(Groups):
 
     def spread(self, values: jax.Array) -> jax.Array:
         return values.at[self.ids].get(mode="clip", wrap_negative_indices=False)
+
+    def sum_both(self, u: jax.Array, v: jax.Array) -> tuple[jax.Array, jax.Array]:
+        # One complex scatter takes half the time of a scatter of pairs.
+        wide = jnp.float64 if u.dtype == jnp.float64 else jnp.float32
+        sums = self.sum(lax.complex(u.astype(wide), v.astype(wide)))
+        return sums.real.astype(u.dtype), sums.imag.astype(u.dtype)
+
+
+def _add_pairs(a: tuple, b: tuple) -> tuple[jax.Array, jax.Array]:
+    return a[0] + b[0], a[1] + b[1]

@@ -67,7 +67,8 @@ def _threshold(v: jax.Array, total: jax.Array, groups: Groups) -> jax.Array:
     def step(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         threshold, _ = state
         kept = v >= groups.spread(threshold)
-        new = (groups.sum(jnp.where(kept, v, 0)) - total) / groups.count(kept, v)
+        kept_sum, count = groups.sum_both(jnp.where(kept, v, 0), kept.astype(v.dtype))
+        new = (kept_sum - total) / jnp.maximum(count, 1)
         return jnp.maximum(new, threshold), jnp.any(new > threshold)
 
     return lax.while_loop(lambda state: state[1], step, (-total, jnp.asarray(True)))[0]
