@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose
 
 from jaxvi import sets
 
+# These functions are large and run only a few times.
+quick_jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+
 # Each set is built from two parameters, and tried at points where it is smooth.
 SMOOTH_CASES = {
     "box": (lambda a, b: sets.Box([-a, None, 0, b], [a, 0, None, b]), [[2, -1, -1, 0]]),
@@ -39,11 +42,14 @@ def test_two_orders_in_both_modes(build, points, smoothed):
         point = build(a, b).smooth_project(x, mu) if smoothed else build(a, b).project(x)
         return jnp.sum(jnp.sin(point + np.arange(len(x))))
 
-    @jax.jit
+    @quick_jit
     def derivatives(variables):
-        forward, reverse = jax.jacfwd(measure), jax.grad(measure)
-        seconds = jax.jacfwd(reverse)(variables), jax.jacrev(forward)(variables)
-        return measure(variables), (forward(variables), reverse(variables)), seconds
+        twice = lambda function: lambda v: (function(v),) * 2
+        forward_of_reverse, reverse = jax.jacfwd(twice(jax.grad(measure)), has_aux=True)(variables)
+        reverse_of_forward, forward = jax.jacrev(twice(jax.jacfwd(measure)), has_aux=True)(
+            variables
+        )
+        return measure(variables), (forward, reverse), (forward_of_reverse, reverse_of_forward)
 
     for x in points:
         variables = np.r_[1.2, 0.7, 0.1, x]
@@ -70,7 +76,7 @@ KINKS = {
 }
 
 
-@jax.jit
+@quick_jit
 def at_a_kink(domain, x):
     both = lambda domain, x: jnp.sum(jnp.sin(domain.project(x) + domain.smooth_project(x, 0.1)))
     jacobians = [mode(domain.project)(x) for mode in (jax.jacfwd, jax.jacrev)]
@@ -99,7 +105,7 @@ def test_an_empty_simplex_grows_at_its_largest_entry():
 
 
 def test_a_smoothed_box_has_no_kink_on_its_bounds():
-    smoothed = functools.partial(sets.Box(0, 1).smooth_project, mu=0.1)
+    smoothed = jax.jit(lambda x: sets.Box(0, 1).smooth_project(x, 0.1))
     x = np.array([0.0, 1.0])
     assert_allclose(jax.jacfwd(smoothed)(x), central_differences(smoothed, x), atol=1e-9)
 
