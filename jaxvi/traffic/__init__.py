@@ -1,0 +1,21 @@
+"""Traffic equilibria on road networks, with side constraints, scenarios and derivatives."""
+
+from jaxvi.traffic.assignment import assign, assign_scenarios
+from jaxvi.traffic.files.tables import read_csv, read_positions
+from jaxvi.traffic.files.tntp import read_tntp
+from jaxvi.traffic.network import Network
+from jaxvi.traffic.result import Assignment
+from jaxvi.traffic.scenarios import Scenarios
+from jaxvi.traffic.vehicles import VehicleClass
+
+__all__ = [
+    "Assignment",
+    "Network",
+    "Scenarios",
+    "VehicleClass",
+    "assign",
+    "assign_scenarios",
+    "read_csv",
+    "read_positions",
+    "read_tntp",
+]

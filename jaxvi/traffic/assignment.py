@@ -1,0 +1,194 @@
+"""The front door: check the input, run the rounds, attach derivatives, shape the result."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvi import SolveError, Status
+from jaxvi.traffic import model
+from jaxvi.traffic.checks import Values, array_module, concrete, first_invalid, frozen, is_traced
+from jaxvi.traffic.costs import TimeFunction
+from jaxvi.traffic.derivatives import Response, respond
+from jaxvi.traffic.model import Parameters, Travellers
+from jaxvi.traffic.network import Network
+from jaxvi.traffic.padded import pad
+from jaxvi.traffic.progress import display
+from jaxvi.traffic.result import Assignment, Record
+from jaxvi.traffic.rounds import Outcome, Rounds
+from jaxvi.traffic.scenarios import Scenarios
+from jaxvi.traffic.start import Routing, first_routing
+from jaxvi.traffic.vehicles import VehicleClass
+
+_PATH_FLOWS_AT_ONCE = 1_000_000
+
+
+def assign(
+    network: Network,
+    gap: float = 1e-8,
+    *,
+    travel_time: TimeFunction | None = None,
+    objective: str = "user",
+    classes: Mapping[Hashable, VehicleClass] | None = None,
+    limit: Any = None,
+    start: Assignment | None = None,
+    max_rounds: int = 200,
+    progress: bool = False,
+) -> Assignment:
+    """Find the flows at which no traveller has a cheaper path than the one they take.
+
+    It computes in float64, whatever JAX is set to. `jax.grad`, `jax.jacfwd` and `jax.jacrev` can
+    follow every number of the problem, if float64 is on. Paths are sought on the host, so the call
+    cannot stand under `jax.jit` or `jax.vmap`.
+
+    Args:
+        network: The links and the demand.
+        gap: The relative gap to reach: the total cost over that on shortest paths, less 1.
+        travel_time: A JAX function from all link flows to all link times, in place of the BPR
+            times. The network's weighted tolls and lengths are added to it.
+        objective: "user" for the user equilibrium, "system" for the least total cost.
+        classes: Named classes of vehicles, whose demands replace the network's.
+        limit: A hard capacity for each link, infinite where there is none.
+        start: An earlier result on the same links, whose paths and delays are a warm start.
+        max_rounds: The most rounds of adding paths.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The equilibrium; or, if `converged` is false, the last flows and the reason.
+
+    Raises:
+        ValueError: If some demand has no route.
+
+    Example:
+        >>> from jaxvi import traffic
+        >>> roads = traffic.Network(
+        ...     [1, 1], [2, 2], free_flow_time=[1, 2], capacity=1, b=1, power=1, demand={(1, 2): 4}
+        ... )
+        >>> result = traffic.assign(roads)
+        >>> result.flow.round(6).tolist(), result.cost.round(6).tolist()
+        ([3.0, 1.0], [4.0, 4.0])
+    """
+    earlier = _check_settings(gap, max_rounds, start)
+    had_float64 = jax.config.jax_enable_x64
+    with jax.enable_x64(True):
+        travellers, parameters = model.build(network, travel_time, objective, classes, limit)
+        plain = _without_derivatives(parameters, had_float64)
+        routing = first_routing(travellers, plain, plain.demand > 0, earlier)
+        with display(gap, progress) as report:
+            (outcome,) = Rounds(plain, plain.demand[None], routing, gap).run(max_rounds, report)
+        return _result(network, parameters, outcome)
+
+
+def assign_scenarios(
+    network: Network,
+    demands: Any,
+    gap: float = 1e-8,
+    *,
+    travel_time: TimeFunction | None = None,
+    objective: str = "user",
+    classes: Mapping[Hashable, VehicleClass] | None = None,
+    limit: Any = None,
+    start: Assignment | None = None,
+    max_rounds: int = 200,
+    progress: bool = False,
+) -> Scenarios:
+    """Assign many demands to one network. Each reaches the gap on its own fresh shortest paths.
+
+    The scenarios set out from the equilibrium of their mean and share the paths that they find.
+
+    Args:
+        demands: One row for each scenario, with trips for each pair of the network; or, with
+            `classes`, for the pairs of one class after another.
+
+    The other arguments are those of `assign`.
+
+    Example:
+        >>> from jaxvi import traffic
+        >>> roads = traffic.Network(
+        ...     [1, 1], [2, 2], free_flow_time=[1, 2], capacity=1, b=1, power=1, demand={(1, 2): 4}
+        ... )
+        >>> traffic.assign_scenarios(roads, [[0.5], [4], [7]]).flow.round(6).tolist()
+        [[0.5, 0.0], [3.0, 1.0], [5.0, 2.0]]
+    """
+    earlier = _check_settings(gap, max_rounds, start)
+    had_float64 = jax.config.jax_enable_x64
+    with jax.enable_x64(True):
+        travellers, parameters = model.build(network, travel_time, objective, classes, limit)
+        demands = (
+            _checked_demands(demands, travellers) * parameters.pce[travellers.pair_class][None]
+        )
+        plain = _without_derivatives(parameters._replace(demand=demands), had_float64)
+        mean = plain.demand.mean(axis=0, keepdims=True)
+        routing = first_routing(travellers, plain, mean[0] > 0, earlier)
+        with display(gap, progress, "mean demand") as report:
+            (centre,) = Rounds(plain, mean, routing, gap).run(max_rounds, report)
+        routing = centre.routing if centre.status == Status.CONVERGED else routing
+        outcomes: list[Outcome] = []
+        count = max(1, _PATH_FLOWS_AT_ONCE // max(len(routing.paths), len(network.tail)))
+        for first in range(0, len(demands), count):
+            block = plain.demand[first : first + count]
+            with display(gap, progress, f"scenarios {first} to {first + len(block) - 1}") as report:
+                outcomes += Rounds(plain, block, routing, gap).run(max_rounds, report)
+        return Scenarios(
+            tuple(
+                _result(network, parameters._replace(demand=demand), outcome)
+                for demand, outcome in zip(demands, outcomes, strict=True)
+            )
+        )
+
+
+def _check_settings(gap: float, max_rounds: int, start: Assignment | None) -> Routing | None:
+    if not isinstance(gap, int | float | np.number) or not 0 < gap < np.inf:
+        raise ValueError(f"gap must be a positive number, not {gap!r}")
+    if not isinstance(max_rounds, int | np.integer) or max_rounds < 0:
+        raise ValueError(f"max_rounds must be a whole number, at least 0, not {max_rounds!r}")
+    if not isinstance(start, Assignment | None):
+        raise TypeError(f"start must be an earlier Assignment, not {type(start).__name__}")
+    return None if start is None else start.record.outcome.routing
+
+
+def _checked_demands(demands: Any, travellers: Travellers) -> Values:
+    demands = array_module(demands).asarray(demands, dtype=float)
+    if demands.ndim != 2 or not len(demands) or demands.shape[1] != len(travellers):
+        raise ValueError(
+            f"demands has shape {demands.shape}; give one row for each scenario, "
+            f"with trips for each of the {len(travellers)} pairs"
+        )
+    if invalid := first_invalid(concrete(demands)):
+        scenario, pair = divmod(invalid[0], len(travellers))
+        raise ValueError(f"demand of {travellers.name(pair)} in scenario {scenario} {invalid[1]}")
+    return demands
+
+
+def _without_derivatives(parameters: Parameters, had_float64: bool) -> Parameters:
+    plain = frozen(parameters)
+    if is_traced(parameters) and not had_float64:
+        raise ValueError(
+            "derivatives of an assignment need float64: call "
+            'jax.config.update("jax_enable_x64", True) at start-up, or take them inside '
+            "`with jax.enable_x64(True):`"
+        )
+    return plain
+
+
+def _result(network: Network, parameters: Parameters, outcome: Outcome) -> Assignment:
+    routing, times, links = outcome.routing, parameters.times, len(network.tail)
+    response = Response(outcome.flow, routing.delay, routing.share, np.arange(len(routing.share)))
+    if is_traced(parameters) and outcome.status == Status.CONVERGED:
+        response = respond(outcome, parameters)
+    time = times.time(pad(response.flow, times.size))
+    xp = array_module(time)
+    time = xp.where(times.closed[:links], np.inf, xp.asarray(time)[:links])
+    result = Assignment(
+        flow=response.flow,
+        time=time,
+        cost=time + model.charge(network),
+        delay=response.delay,
+        parameters=parameters,
+        split=response.split,
+        record=Record(network.frozen(), outcome, response.slot),
+    )
+    if is_traced(parameters) and not result.converged:
+        raise SolveError(f"There is no derivative without an equilibrium. {result.message}")
+    return result

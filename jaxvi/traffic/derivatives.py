@@ -1,0 +1,110 @@
+"""How an equilibrium responds to its parameters, by the derivative rule of `solve`.
+
+The paths in use were found for the very parameters that are differentiated, and unused paths stay
+unused under a small change. So the derivative is that of the problem on the paths in use, with the
+full links as constraints.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi import Problem, solve, solvers
+from jaxvi.traffic.checks import Values, concrete, is_traced
+from jaxvi.traffic.choices import Choices
+from jaxvi.traffic.model import Parameters
+from jaxvi.traffic.padded import pad, product, room_for
+from jaxvi.traffic.restricted import Options, Restricted, Room
+from jaxvi.traffic.rounds import Outcome
+
+_FEWEST_FULL_LINKS = 32
+
+
+class Response(NamedTuple):
+    """An equilibrium whose arrays carry derivatives. Path k has the share `split[slot[k]]`."""
+
+    flow: Values
+    delay: Values
+    split: Values
+    slot: np.ndarray
+
+
+class _FullLinks(NamedTuple):
+    """The links that have a delay, padded with rows that are not `real`."""
+
+    link: np.ndarray
+    real: np.ndarray
+    delay: np.ndarray
+    limit: Values
+
+
+class _Accept(solvers.Solver):
+    """Takes its start as the solution: the gap has already been measured on the whole network."""
+
+    def init(self, system: solvers.System, start: solvers.Iterate) -> solvers.Iterate:
+        return start
+
+    def step(self, system: solvers.System, state: solvers.Iterate) -> solvers.Iterate:
+        return state
+
+    def step_length(self, state: solvers.Iterate) -> Array:
+        return jnp.zeros((), state.x.dtype)
+
+
+def respond(outcome: Outcome, parameters: Parameters) -> Response:
+    """Attach derivatives to a converged outcome."""
+    travellers, paths, share, delay = outcome.routing
+    size, demand = parameters.times.size, parameters.demand
+    choices = Choices(paths, travellers.pair_class)
+    options = Options.of(choices, Room().fitting(choices), size)
+    flow = pad(outcome.flow, size)
+    if is_traced(demand):  # new trips take their pair's first path until they choose another
+        flow = flow + product(paths.incidence[paths.first].T, _change(demand), size)
+    restricted = Restricted(
+        options,
+        parameters.times,
+        queues=None,
+        total=product(choices.members, demand, options.choice_count),
+        start=pad(choices.pool((share * concrete(demand)[paths.pair])[None])[0], options.size),
+        flow=flow,
+        charge=choices.charges(parameters.charge, options.size),
+    )
+    flow, delay_change, split = _follow(restricted, _full_links(delay, parameters.limit))
+    slot = np.full(len(paths), options.size)
+    slot[choices.open_paths] = choices.option
+    return Response(flow[: len(delay)], delay + delay_change[: len(delay)], split, slot)
+
+
+def _change(value: Array) -> Array:
+    """Return zeros that have the derivative of the value."""
+    return value - jax.lax.stop_gradient(value)
+
+
+def _full_links(delay: np.ndarray, limit: Values) -> _FullLinks | None:
+    full = np.flatnonzero(delay > 0)
+    if not len(full):
+        return None
+    size = room_for(len(full), _FEWEST_FULL_LINKS)
+    link = pad(full, size, full[0])
+    return _FullLinks(link, np.arange(size) < len(full), pad(delay[full], size), limit[link])
+
+
+@jax.jit
+def _follow(restricted: Restricted, full: _FullLinks | None) -> tuple[Array, Array, Array]:
+    """Return the link flows, the change of the delays, and the options' shares followed by 1."""
+    loads, rows, delay = restricted.options.loads, {}, jnp.zeros_like(restricted.flow)
+    if full is not None:
+        load = lambda x: jnp.where(full.real, (loads @ x)[full.link], 0)
+        room = load(restricted.start) + _change(full.limit - restricted.flow[full.link])
+        rows = {"G": load, "h": jnp.where(full.real, room, 1)}
+    problem = Problem(restricted, domain=restricted.domain, **rows)
+    z0 = None if full is None else full.delay
+    solution = solve(problem, restricted.start, z0=z0, solver=_Accept(), max_steps=0)
+    if full is not None:
+        delay = delay.at[full.link].add(jnp.where(full.real, _change(solution.z), 0))
+    total = restricted.total[restricted.options.choice]
+    split = jnp.append(solution.x / jnp.where(total > 0, total, 1), 1)
+    return restricted.flow + loads @ _change(solution.x), delay, split

@@ -1,0 +1,217 @@
+"""What an assignment returns."""
+
+import dataclasses
+from collections.abc import Hashable
+from pathlib import Path as FileName
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from scipy import sparse
+
+from jaxvi import SolveError, Status
+from jaxvi.traffic import flow_map
+from jaxvi.traffic.checks import Values, array_module, concrete
+from jaxvi.traffic.costs import BPR
+from jaxvi.traffic.files import writers
+from jaxvi.traffic.files.text import FilePath
+from jaxvi.traffic.model import Parameters
+from jaxvi.traffic.network import Network
+from jaxvi.traffic.padded import product
+from jaxvi.traffic.rounds import Outcome
+from jaxvi.traffic.views import Pairs, Paths
+
+_ADVICE = {
+    Status.MAX_STEPS: "the rounds ran out. Allow more, or ask for a larger gap.",
+    Status.STALLED: (
+        "the gap stopped falling. It may be at the level of rounding, or the travel times may "
+        "jump or fall as flows rise; ask for a larger gap."
+    ),
+    Status.INFEASIBLE: (
+        "no routing of the demand meets the limits. Raise those of the links with the largest "
+        "delays, or lower the demand."
+    ),
+    Status.NON_FINITE: "a travel time became NaN or infinite. It must be finite at every flow.",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """The part of a result that no derivative follows. Path k has the share `split[slot[k]]`."""
+
+    network: Network
+    outcome: Outcome
+    slot: np.ndarray
+
+
+class Assignment(eqx.Module):
+    """A traffic equilibrium. Link arrays follow the network's order of links.
+
+    It is a pytree, so a loss may return it as auxiliary output for the next warm start.
+
+    Attributes:
+        flow: The flow on each link, in car equivalents.
+        time: The travel time of each link.
+        cost: The travel time plus the weighted toll and length.
+        delay: The multiplier of each link's `limit`: the wait in its queue, or the toll, in units
+            of time, that would keep it within the limit. Routes are chosen by `cost + delay`.
+    """
+
+    flow: Values
+    time: Values
+    cost: Values
+    delay: Values
+    parameters: Parameters
+    split: Values
+    record: Record = eqx.field(static=True)
+
+    @property
+    def gap(self) -> float:
+        """The total cost over the total on fresh shortest paths, less 1."""
+        return self.record.outcome.gap
+
+    @property
+    def status(self) -> Status:
+        """`CONVERGED`, `MAX_STEPS` (no rounds left), `STALLED`, `INFEASIBLE` or `NON_FINITE`."""
+        return self.record.outcome.status
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gap was reached and the limits are met."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def rounds(self) -> int:
+        """How often paths were added and the flows equilibrated."""
+        return self.record.outcome.rounds
+
+    @property
+    def steps(self) -> int:
+        """The steps of the solver in all rounds."""
+        return self.record.outcome.steps
+
+    @property
+    def message(self) -> str:
+        """How the assignment ended and, if it failed, what to do."""
+        state = f"a relative gap of {self.gap:.2e} after {self.rounds} rounds"
+        if self.converged:
+            return f"Converged to {state}."
+        return f"Not converged, at {state}: {_ADVICE[self.status]}"
+
+    def raise_for_status(self) -> None:
+        """Raise `jaxvi.SolveError` unless the assignment converged."""
+        if not self.converged:
+            raise SolveError(self.message)
+
+    @property
+    def total_time(self) -> Values:
+        """The sum of flow × travel time over the links."""
+        return self.flow @ self._if_open(self.time)
+
+    @property
+    def beckmann(self) -> Values:
+        """The sum of the integrals of the BPR costs, which a user equilibrium minimises."""
+        bpr, links = self.parameters.times.actual, len(self.flow)
+        if not isinstance(bpr, BPR):
+            raise ValueError("the Beckmann objective is known only for the BPR travel times")
+        free, power = self._if_open(bpr.free_flow_time[:links]), bpr.power[:links]
+        mean_time = free + (self._if_open(self.time) - free) / (1 + power)
+        classes = zip(
+            self.class_flow.values(), self.parameters.pce, self.parameters.charge, strict=True
+        )
+        charged = sum(pce * (own @ charge) for own, pce, charge in classes)
+        return self.flow @ mean_time + charged
+
+    @property
+    def class_flow(self) -> dict[Hashable, Values]:
+        """The vehicles of each class on each link."""
+        travellers, paths, *_ = self.record.outcome.routing
+        flow, own_class = self._path_flow(), travellers.pair_class[paths.pair]
+        return {
+            name: product(paths.incidence.T, flow * (own_class == k))
+            for k, name in enumerate(travellers.names)
+        }
+
+    @property
+    def paths(self) -> Paths:
+        """The paths in use, with their flows, times and costs."""
+        travellers, paths, *_ = self.record.outcome.routing
+        used = np.flatnonzero(concrete(self.parameters.demand)[paths.pair] > 0)
+        values = (self._path_flow(), *self._path_time_and_cost())
+        return Paths(travellers, paths.take(used), *(column[used] for column in values))
+
+    @property
+    def pairs(self) -> Pairs:
+        """The origin-destination pairs, with their mean travel times and costs."""
+        travellers, paths, *_ = self.record.outcome.routing
+        entries = (np.ones(len(paths)), (paths.pair, np.arange(len(paths))))
+        members = sparse.csr_array(entries, (len(travellers), len(paths)))
+        apart = travellers.gather("origin_node") != travellers.gather("destination_node")
+        no_route = np.where(apart & (paths.routes.length[paths.first] == 0), np.inf, 0)
+        share = self.split[self.record.slot]
+        time, cost = (product(members, share * v) + no_route for v in self._path_time_and_cost())
+        names = np.fromiter(travellers.names, object)[travellers.pair_class]
+        ends = travellers.gather("origin"), travellers.gather("destination")
+        return Pairs(*ends, names, self._trips(), time, cost)
+
+    def select_link(self, link: int | tuple[Hashable, Hashable]) -> dict[tuple, Values]:
+        """Return `{(origin, destination): vehicles}` for a link, by position or as (tail, head)."""
+        network = self.record.network
+        link = network.link(*link) if isinstance(link, tuple) else link
+        if not isinstance(link, int | np.integer) or not 0 <= link < len(network.tail):
+            raise ValueError(f"link must be (tail, head) or from 0 to {len(network.tail) - 1}")
+        travellers, paths, *_ = self.record.outcome.routing
+        flow = self._path_flow()
+        crossing = paths.incidence @ (np.arange(len(network.tail)) == link)
+        rows = np.flatnonzero(crossing * concrete(flow))
+        ends = (
+            travellers.gather(end)[paths.pair[rows]].tolist() for end in ("origin", "destination")
+        )
+        users: dict[tuple, Values] = {}
+        for pair, vehicles in zip(zip(*ends, strict=True), flow[rows], strict=True):
+            users[pair] = users.get(pair, 0) + vehicles
+        return users
+
+    def as_text(self, layout: str = "csv") -> str:
+        """Return the link flows and costs as "csv" or "tntp"."""
+        network, flow, cost = self.record.network, concrete(self.flow), concrete(self.cost)
+        if layout == "tntp":
+            return writers.format_tntp(network, flow, cost)
+        if layout != "csv":
+            raise ValueError(f"layout must be 'csv' or 'tntp', not {layout!r}")
+        columns = {"flow": flow, "cost": cost, "time": concrete(self.time)}
+        if np.isfinite(concrete(self.parameters.limit)).any():
+            columns["delay"] = concrete(self.delay)
+        return writers.format_csv(network, columns)
+
+    def write(self, path: FilePath, layout: str | None = None) -> None:
+        """Write `as_text`, whole or not at all. By default it is TNTP for *.tntp, and else CSV."""
+        usual = "tntp" if FileName(path).suffix.lower() == ".tntp" else "csv"
+        writers.write_text(path, self.as_text(layout or usual))
+
+    def plot(self, positions: flow_map.Positions, ax: Any = None) -> Any:
+        """Draw the flows, with the nodes at `{node: (x, y)}`, and return the Matplotlib axes."""
+        return flow_map.draw(self.record.network, concrete(self.flow), positions, ax)
+
+    def __repr__(self) -> str:
+        return f"Assignment({self.status.name}, gap={self.gap:.2e}, rounds={self.rounds})"
+
+    def _if_open(self, values: Values) -> Values:
+        closed = self.parameters.times.closed[: len(self.flow)]
+        return array_module(values).where(closed, 0, values)
+
+    def _trips(self) -> Values:
+        pair_class = self.record.outcome.routing.travellers.pair_class
+        return self.parameters.demand / self.parameters.pce[pair_class]
+
+    def _path_flow(self) -> Values:
+        return self.split[self.record.slot] * self._trips()[self.record.outcome.routing.paths.pair]
+
+    def _path_time_and_cost(self) -> tuple[Values, Values]:
+        travellers, paths, *_ = self.record.outcome.routing
+        own_class = travellers.pair_class[paths.pair]
+        time = product(paths.incidence, self._if_open(self.time))
+        extras = (
+            product(paths.incidence, charge + self.delay) for charge in self.parameters.charge
+        )
+        return time, time + sum(extra * (own_class == k) for k, extra in enumerate(extras))
