@@ -13,7 +13,8 @@ def lcp(M: Any, q: Any, **options: Any) -> Problem:
 
     Example:
         >>> import jaxvi
-        >>> jaxvi.solve(jaxvi.models.lcp([[2, 1], [0, 1]], [-4, 1])).x.round(3).tolist()
+        >>> problem = jaxvi.models.lcp([[2, 1], [0, 1]], [-4, 1])
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [2.0, 0.0]
     """
     return ncp(Affine(M, q), **options)
@@ -24,7 +25,8 @@ def ncp(f: Callable, **options: Any) -> Problem:
 
     Example:
         >>> import jaxvi
-        >>> jaxvi.solve(jaxvi.models.ncp(lambda x: x**3 - 8), [1.0]).x.round(3).tolist()
+        >>> problem = jaxvi.models.ncp(lambda x: x**3 - 8)
+        >>> [round(value, 3) for value in jaxvi.solve(problem, [1.0]).x.tolist()]
         [2.0]
     """
     return Problem(f, domain=sets.NonNegative(), **options)
@@ -39,7 +41,7 @@ def mcp(f: Callable, lower: Any = None, upper: Any = None, **options: Any) -> Pr
     Example:
         >>> import jaxvi
         >>> problem = jaxvi.models.mcp(lambda x: x - 2, lower=[0, 0], upper=[1, None])
-        >>> jaxvi.solve(problem).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [1.0, 2.0]
     """
     return Problem(f, domain=sets.Box(lower, upper), **options)

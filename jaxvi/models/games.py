@@ -19,7 +19,7 @@ def matrix_game(C: Any, **options: Any) -> Problem:
     Example:
         >>> import jaxvi
         >>> row, column = jaxvi.solve(jaxvi.models.matrix_game([[3, 0], [0, 1]])).x
-        >>> row.round(3).tolist()
+        >>> [round(value, 3) for value in row.tolist()]
         [0.25, 0.75]
     """
     C = transposable(C, "C")

@@ -25,7 +25,7 @@ def cournot(price: Callable, cost: Any, *, capacity: Any = None, **options: Any)
     Example:
         >>> import jaxvi
         >>> market = jaxvi.models.cournot(lambda total: 16 / total, cost=[1, 3])
-        >>> jaxvi.solve(market).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(market).x.tolist()]
         [3.0, 1.0]
     """
     if callable(cost):
@@ -55,7 +55,7 @@ def linear_cournot(
     Example:
         >>> import jaxvi
         >>> market = jaxvi.models.linear_cournot(intercept=10, slope=1, cost=[2, 3])
-        >>> jaxvi.solve(market).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(market).x.tolist()]
         [3.0, 2.0]
     """
     cost = _unit_costs(cost)
@@ -88,8 +88,8 @@ def spatial_price(
     Example:
         >>> import jaxvi
         >>> trade = jaxvi.models.spatial_price(1, 1, [10, 4], 1, transport_cost=[[1, 1]])
-        >>> jaxvi.solve(trade).x.round(3).tolist()
-        [[4.0, 0.0]]
+        >>> [round(value, 3) for value in jaxvi.solve(trade).x[0].tolist()]
+        [4.0, 0.0]
     """
     cost = numbers(transport_cost, "transport_cost")
     if cost.ndim != 2:

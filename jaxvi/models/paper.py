@@ -28,7 +28,8 @@ def paper_example(rho: ArrayLike = 10.0, row_scale: ArrayLike = 1.0) -> Problem:
 
     Example:
         >>> import jaxvi
-        >>> jaxvi.solve(jaxvi.models.paper_example(rho=20)).x.round(3).tolist()
+        >>> problem = jaxvi.models.paper_example(rho=20)
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [2.0, 2.0, 2.0, 2.0, 2.0]
     """
     scale = numbers(row_scale, "row_scale")

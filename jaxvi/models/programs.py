@@ -30,7 +30,7 @@ def qp(
     Example:
         >>> import jaxvi
         >>> problem = jaxvi.models.qp([[1, 0], [0, 3]], [0, 0], A=[1, 1], b=4, ub=2.5)
-        >>> jaxvi.solve(problem).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [2.5, 1.5]
     """
     if lb is not None or ub is not None:
@@ -55,7 +55,7 @@ def lp(
     Example:
         >>> import jaxvi
         >>> problem = jaxvi.models.lp([-1, -2], G=[1, 1], h=4, lb=0, ub=3)
-        >>> jaxvi.solve(problem).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [1.0, 3.0]
     """
     return qp(None, c, G, h, A, b, lb, ub, **options)
@@ -67,7 +67,7 @@ def minimize(objective: Callable, **options: Any) -> Problem:
     Example:
         >>> import jaxvi
         >>> problem = jaxvi.models.minimize(lambda x: (x**4).sum(), A=[1, 1], b=2)
-        >>> jaxvi.solve(problem).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [1.0, 1.0]
     """
     return Problem(Partial(_objective_gradient, function(objective, "objective")), **options)
@@ -79,7 +79,7 @@ def projection(point: Any, **options: Any) -> Problem:
     Example:
         >>> import jaxvi
         >>> problem = jaxvi.models.projection([2, 1], G=[[1, 1], [0, -1]], h=[2, 0])
-        >>> jaxvi.solve(problem).x.round(3).tolist()
+        >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
         [1.5, 0.5]
     """
     point = sets.Reals().project(point)
