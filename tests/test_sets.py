@@ -282,6 +282,11 @@ def test_smoothing_follows_the_central_path():
     assert_allclose(jordan_product, [mu, 0, 0, 0], atol=1e-13)
 
 
+def test_a_huge_point_is_smoothed_into_the_l1_ball():
+    point = smooth(sets.L1Ball(), np.array([1e18, -1e18, 0, 5]), 1e-3)
+    assert_allclose(point, [0.5, -0.5, 0, 0], atol=1e-12)
+
+
 class TestProduct:
     parts = sets.Box([0, 0], 1), sets.Simplex(2, sizes=[2])
     x = np.array([-1.0, 3.0]), np.array([1.0, 0.0])

@@ -108,11 +108,15 @@ class L1Ball(_NormBall):
         return jnp.where(negative, -magnitude, magnitude)
 
     def _to_interior(self, v: jax.Array, radius: jax.Array, mu: jax.Array) -> jax.Array:
+        # A threshold near a huge entry is measured from it, or rounding would swamp the radius.
+        top = jax.lax.stop_gradient(jnp.max(jnp.abs(v), initial=0))
+        origin = jnp.where(top > 2 * radius, top, 0)
+        signed = jnp.stack([v, -v]) - origin
+
         # v's positive part, its negative part and the slack mu / τ add up to the radius.
         def excess(threshold: jax.Array) -> jax.Array:
-            parts = smooth_max(jnp.stack([v, -v]) - threshold, mu)
-            return jnp.sum(parts) + mu / threshold - radius
+            return jnp.sum(smooth_max(signed - threshold, mu)) + mu / (origin + threshold) - radius
 
-        start = jnp.maximum(mu / radius, jnp.max(jnp.abs(v), initial=0) - radius)
-        threshold = falling_root(excess, start)
-        return smooth_max(v - threshold, mu) - smooth_max(-v - threshold, mu)
+        start = jnp.maximum(mu / radius - origin, (top - origin) - radius)
+        positive, negative = smooth_max(signed - falling_root(excess, start), mu)
+        return positive - negative
