@@ -174,7 +174,8 @@ def _without_derivatives(parameters: Parameters, had_float64: bool) -> Parameter
 
 def _result(network: Network, parameters: Parameters, outcome: Outcome) -> Assignment:
     routing, times, links = outcome.routing, parameters.times, len(network.tail)
-    response = Response(outcome.flow, routing.delay, routing.share, np.arange(len(routing.share)))
+    own_slots = np.arange(len(routing.paths))
+    response = Response(outcome.flow, routing.delay, routing.share, routing.paths, own_slots)
     if is_traced(parameters) and outcome.status == Status.CONVERGED:
         response = respond(outcome, parameters)
     time = times.time(pad(response.flow, times.size))
@@ -187,7 +188,7 @@ def _result(network: Network, parameters: Parameters, outcome: Outcome) -> Assig
         delay=response.delay,
         parameters=parameters,
         split=response.split,
-        record=Record(network.frozen(), outcome, response.slot),
+        record=Record(network.frozen(), outcome, response.paths, response.slot),
     )
     if is_traced(parameters) and not result.converged:
         raise SolveError(f"There is no derivative without an equilibrium. {result.message}")

@@ -1,8 +1,8 @@
 """How an equilibrium responds to its parameters, by the derivative rule of `solve`.
 
-The paths in use were found for the very parameters that are differentiated, and unused paths stay
-unused under a small change. So the derivative is that of the problem on the paths in use, with the
-full links as constraints.
+The paths in use were found for the very parameters that are differentiated, and dearer paths stay
+unused under a small change. So the derivative is that of the problem on the paths in use and those
+tied with them, with the full links as constraints.
 """
 
 from typing import NamedTuple
@@ -13,13 +13,16 @@ import numpy as np
 from jax import Array
 
 from jaxvi import Problem, solve, solvers
-from jaxvi.traffic.checks import Values, concrete, is_traced
+from jaxvi.traffic.checks import Values, frozen, is_traced
 from jaxvi.traffic.choices import Choices
 from jaxvi.traffic.model import Parameters
 from jaxvi.traffic.padded import pad, product, room_for
+from jaxvi.traffic.paths import PathSet
 from jaxvi.traffic.restricted import Options, Restricted, Room
 from jaxvi.traffic.rounds import Outcome
+from jaxvi.traffic.ties import with_tied_paths
 
+_LEAST_ROOM = Room(options=256, strips=256)
 _FEWEST_FULL_LINKS = 32
 
 
@@ -29,6 +32,7 @@ class Response(NamedTuple):
     flow: Values
     delay: Values
     split: Values
+    paths: PathSet
     slot: np.ndarray
 
 
@@ -56,26 +60,37 @@ class _Accept(solvers.Solver):
 
 def respond(outcome: Outcome, parameters: Parameters) -> Response:
     """Attach derivatives to a converged outcome."""
-    travellers, paths, share, delay = outcome.routing
+    plain = frozen(parameters)
+    travellers, paths, share, delay = with_tied_paths(outcome, plain)
     size, demand = parameters.times.size, parameters.demand
     choices = Choices(paths, travellers.pair_class)
-    options = Options.of(choices, Room().fitting(choices), size)
+    options = Options.of(choices, _LEAST_ROOM.fitting(choices), size)
     flow = pad(outcome.flow, size)
     if is_traced(demand):  # new trips take their pair's first path until they choose another
         flow = flow + product(paths.incidence[paths.first].T, _change(demand), size)
+    # A tied path is lent some flow, which loads no link, so that its flow may change both ways.
+    real, lent = choices.pool(np.array([share, share == 0]) * plain.demand[paths.pair])
+    total = product(choices.members, demand, options.choice_count)
     restricted = Restricted(
         options,
         parameters.times,
         queues=None,
-        total=product(choices.members, demand, options.choice_count),
-        start=pad(choices.pool((share * concrete(demand)[paths.pair])[None])[0], options.size),
+        total=total + np.bincount(choices.choice, lent, options.choice_count),
+        start=pad(real + lent, options.size),
         flow=flow,
         charge=choices.charges(parameters.charge, options.size),
     )
-    flow, delay_change, split = _follow(restricted, _full_links(delay, parameters.limit))
+    flow, delay_change, change = _follow(restricted, _full_links(delay, parameters.limit))
+    split = _split(pad(real, options.size), change, total, options.choice)
     slot = np.full(len(paths), options.size)
     slot[choices.open_paths] = choices.option
-    return Response(flow[: len(delay)], delay + delay_change[: len(delay)], split, slot)
+    return Response(flow[: len(delay)], delay + delay_change[: len(delay)], split, paths, slot)
+
+
+@jax.jit
+def _split(option_flow: Array, change: Array, total: Array, choice: Array) -> Array:
+    """Return each option's share of its choice, and then the 1 of paths that have no rival."""
+    return jnp.append((option_flow + change) / jnp.where(total > 0, total, 1)[choice], 1)
 
 
 def _change(value: Array) -> Array:
@@ -94,7 +109,7 @@ def _full_links(delay: np.ndarray, limit: Values) -> _FullLinks | None:
 
 @jax.jit
 def _follow(restricted: Restricted, full: _FullLinks | None) -> tuple[Array, Array, Array]:
-    """Return the link flows, the change of the delays, and the options' shares followed by 1."""
+    """Return the link flows, and the changes of the delays and of the options' flows."""
     loads, rows, delay = restricted.options.loads, {}, jnp.zeros_like(restricted.flow)
     if full is not None:
         load = lambda x: jnp.where(full.real, (loads @ x)[full.link], 0)
@@ -105,6 +120,5 @@ def _follow(restricted: Restricted, full: _FullLinks | None) -> tuple[Array, Arr
     solution = solve(problem, restricted.start, z0=z0, solver=_Accept(), max_steps=0)
     if full is not None:
         delay = delay.at[full.link].add(jnp.where(full.real, _change(solution.z), 0))
-    total = restricted.total[restricted.options.choice]
-    split = jnp.append(solution.x / jnp.where(total > 0, total, 1), 1)
-    return restricted.flow + loads @ _change(solution.x), delay, split
+    change = _change(solution.x)
+    return restricted.flow + loads @ change, delay, change

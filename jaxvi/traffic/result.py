@@ -15,9 +15,10 @@ from jaxvi.traffic.checks import Values, array_module, concrete
 from jaxvi.traffic.costs import BPR
 from jaxvi.traffic.files import writers
 from jaxvi.traffic.files.text import FilePath
-from jaxvi.traffic.model import Parameters
+from jaxvi.traffic.model import Parameters, Travellers
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.padded import product
+from jaxvi.traffic.paths import PathSet
 from jaxvi.traffic.rounds import Outcome
 from jaxvi.traffic.views import Pairs, Paths
 
@@ -41,7 +42,12 @@ class Record:
 
     network: Network
     outcome: Outcome
+    paths: PathSet
     slot: np.ndarray
+
+    @property
+    def travellers(self) -> Travellers:
+        return self.outcome.routing.travellers
 
 
 class Assignment(eqx.Module):
@@ -125,7 +131,7 @@ class Assignment(eqx.Module):
     @property
     def class_flow(self) -> dict[Hashable, Values]:
         """The vehicles of each class on each link."""
-        travellers, paths, *_ = self.record.outcome.routing
+        travellers, paths = self.record.travellers, self.record.paths
         flow, own_class = self._path_flow(), travellers.pair_class[paths.pair]
         return {
             name: product(paths.incidence.T, flow * (own_class == k))
@@ -135,15 +141,15 @@ class Assignment(eqx.Module):
     @property
     def paths(self) -> Paths:
         """The paths in use, with their flows, times and costs."""
-        travellers, paths, *_ = self.record.outcome.routing
-        used = np.flatnonzero(concrete(self.parameters.demand)[paths.pair] > 0)
+        travellers, paths = self.record.travellers, self.record.paths
         values = (self._path_flow(), *self._path_time_and_cost())
+        used = np.flatnonzero(concrete(values[0]))
         return Paths(travellers, paths.take(used), *(column[used] for column in values))
 
     @property
     def pairs(self) -> Pairs:
         """The origin-destination pairs, with their mean travel times and costs."""
-        travellers, paths, *_ = self.record.outcome.routing
+        travellers, paths = self.record.travellers, self.record.paths
         entries = (np.ones(len(paths)), (paths.pair, np.arange(len(paths))))
         members = sparse.csr_array(entries, (len(travellers), len(paths)))
         apart = travellers.gather("origin_node") != travellers.gather("destination_node")
@@ -160,7 +166,7 @@ class Assignment(eqx.Module):
         link = network.link(*link) if isinstance(link, tuple) else link
         if not isinstance(link, int | np.integer) or not 0 <= link < len(network.tail):
             raise ValueError(f"link must be (tail, head) or from 0 to {len(network.tail) - 1}")
-        travellers, paths, *_ = self.record.outcome.routing
+        travellers, paths = self.record.travellers, self.record.paths
         flow = self._path_flow()
         crossing = paths.incidence @ (np.arange(len(network.tail)) == link)
         rows = np.flatnonzero(crossing * concrete(flow))
@@ -201,14 +207,14 @@ class Assignment(eqx.Module):
         return array_module(values).where(closed, 0, values)
 
     def _trips(self) -> Values:
-        pair_class = self.record.outcome.routing.travellers.pair_class
+        pair_class = self.record.travellers.pair_class
         return self.parameters.demand / self.parameters.pce[pair_class]
 
     def _path_flow(self) -> Values:
-        return self.split[self.record.slot] * self._trips()[self.record.outcome.routing.paths.pair]
+        return self.split[self.record.slot] * self._trips()[self.record.paths.pair]
 
     def _path_time_and_cost(self) -> tuple[Values, Values]:
-        travellers, paths, *_ = self.record.outcome.routing
+        travellers, paths = self.record.travellers, self.record.paths
         own_class = travellers.pair_class[paths.pair]
         time = product(paths.incidence, self._if_open(self.time))
         extras = (

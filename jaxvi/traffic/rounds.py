@@ -12,22 +12,17 @@ import numpy as np
 
 from jaxvi import Status
 from jaxvi.traffic.choices import Choices
+from jaxvi.traffic.equilibrate import equilibrate, solver_diagonal, stiffness
 from jaxvi.traffic.graph import Routes, join
 from jaxvi.traffic.limits import Limits
 from jaxvi.traffic.model import Parameters
 from jaxvi.traffic.padded import pad
-from jaxvi.traffic.restricted import (
-    Options,
-    Restricted,
-    Room,
-    equilibrate,
-    solver_diagonal,
-    stiffness,
-)
+from jaxvi.traffic.restricted import Options, Restricted, Room
 from jaxvi.traffic.start import Routing
 
 _REDUCTION = 0.05  # Each round leaves this part of its gap on the known paths,
 _LAST_STRETCH = 0.3  # but no less than this part of the gap that is asked for.
+_LEAST_ROOM = Room(options=1024, strips=1024)
 _STEPS_A_ROUND = 400
 _PATIENCE = 30  # rounds without progress
 _TIE = 1e-14  # Costs that differ by this part are equal but for rounding.
@@ -76,7 +71,7 @@ class Rounds:
             for index, demand in enumerate(demands)
         ]
         self.outcomes: dict[int, Outcome] = {}
-        self.room = Room()
+        self.room = _LEAST_ROOM
 
     def run(self, max_rounds: int, report: Callable[[float, int], None]) -> list[Outcome]:
         """Return an outcome for each scenario. `report` gets the largest gap and the paths."""
@@ -116,7 +111,8 @@ class Rounds:
                 continue
             scenario.limits.step(delay, scenario.gap)
             slopes[k] += scenario.limits.queues.penalty * (delay > 0)
-            keep |= cheapest | (self.share[k] > 0)
+            # Dropping unused paths can cycle under asymmetric costs, so only progress allows it.
+            keep |= cheapest | (self.share[k] > 0) | (scenario.idle_rounds > 0)
             going.append(k)
             found.append(new)
         self.open = [self.open[k] for k in going]
@@ -127,7 +123,7 @@ class Rounds:
     def _measure(
         self, scenario: _Scenario, share: np.ndarray, time: np.ndarray
     ) -> tuple[np.ndarray, Routes]:
-        """Set the gap from fresh shortest paths. Return the cheapest known paths and better ones."""
+        """Set the gap from fresh shortest paths. Return the best known paths, and better ones."""
         paths, demand = self.paths, scenario.demand
         if not np.isfinite(time).all():
             scenario.gap = np.nan
@@ -178,12 +174,14 @@ class Rounds:
         choices = Choices(self.paths, self.travellers.pair_class)
         if not len(choices):
             return
-        self.room = self.room.fitting(choices, spare=1.5)
+        will_grow = max(scenario.gap for scenario in self.open) > 0.1
+        self.room = self.room.fitting(choices, spare=2.0 if will_grow else 1.2)
         options = Options.of(choices, self.room, self.times.size)
         charge = jax.device_put(choices.charges(self.parameters.charge, options.size))
         starts = choices.pool(self._path_flows())
         totals = (choices.members @ np.array([scenario.demand for scenario in self.open]).T).T
         diagonals = stiffness(choices, totals, slopes)
+        running = []  # JAX solves one scenario while Python prepares the next
         for k, scenario in enumerate(self.open):
             restricted = Restricted(
                 options,
@@ -196,9 +194,10 @@ class Rounds:
             )
             diagonal = solver_diagonal(diagonals[k], options.size)
             budget = _STEPS_A_ROUND * (1 + scenario.idle_rounds // 2)
-            x, steps = equilibrate(restricted, diagonal, self._excess_left(scenario), budget)
+            running.append(equilibrate(restricted, diagonal, self._excess_left(scenario), budget))
+        for scenario, share, (x, steps) in zip(self.open, self.share, running, strict=True):
             scenario.steps += int(steps)
-            choices.spread(np.asarray(x), self.share[k])
+            choices.spread(np.asarray(x), share)
 
     def _excess_left(self, scenario: _Scenario) -> float:
         """Return the excess cost at which this round's solve may stop."""

@@ -26,7 +26,7 @@ from jaxvi.traffic.files.text import (
 from jaxvi.traffic.network import Network
 
 _TAG = re.compile(r'[\s"]*<([^<>]*)>(.*)')
-_ORIGIN = re.compile(r"origin[\s:;]*([^\s;:]*)", re.IGNORECASE)
+_ORIGIN = re.compile(r"origin(?![a-z-])[\s:;]*([^\s;:]*)", re.IGNORECASE)
 _ENTRY = re.compile(r"([^\s:;]+)\s*:\s*([^\s:;]*)(?![^\s;]|\s*:)")
 _NEEDED = ("tail", "head", "capacity", "free_flow_time", "b", "power")
 
@@ -158,14 +158,20 @@ def _column_names(comments: list[str]) -> list[str | None]:
     return list(LINK_NAMES)
 
 
+def _is_link(line: str) -> bool:
+    """Tell the first link, even a damaged one, from the notes and headings above it."""
+    numeric = [bool(re.fullmatch(r"\d[\d.,eE+-]*", field)) for field in _fields(line)]
+    return 2 * sum(numeric) > len(numeric)
+
+
 def _links(net: _File) -> Table:
-    first = next((k for k, (_, line) in enumerate(net.body) if re.match(r"[\s;]*\d", line)), None)
+    first = next((k for k, (_, line) in enumerate(net.body) if _is_link(line)), None)
+    if any(_ORIGIN.match(line.strip()) for _, line in net.body):
+        raise ValueError(f"{net.path} is a trip table; give the network file first")
     if first is None:
         raise error_at(net.path, net.last_line, "no links; is this a whole TNTP network file?")
     names = _column_names([line for _, line in net.body[:first]])
     rows = [(number, line) for number, line in net.body[first:] if _fields(line)]
-    if any(_ORIGIN.match(line.strip()) for _, line in net.body[: first + 1]):
-        raise ValueError(f"{net.path} is a trip table; give the network file first")
     split = [_fields(line) for _, line in rows]
     needed = 1 + max(names.index(name) for name in _NEEDED)
     width = max(needed, min(len(names), max(map(len, split))))
