@@ -18,8 +18,8 @@ from jaxvi.inputs import Checked, Rows
 from jaxvi.linear import dense
 from jaxvi.linear.kkt import KKT, Slope, jacobian
 from jaxvi.linear.krylov import gmres
-from jaxvi.numerics import epsilon, largest
-from jaxvi.scaling import equilibrate, slope_of_values, unscaled
+from jaxvi.numerics import epsilon, maxima
+from jaxvi.scaling import equilibrate, unscaled
 from jaxvi.sets import NonNegative
 from jaxvi.sparse import SparseMatrix
 from jaxvi.system import System
@@ -54,9 +54,10 @@ def _tangent(
     system = eqx.combine(frozen, problem).system()
     is_dense = system.size <= dense.AUTOMATIC_LIMIT
     x = point[: system.n]
-    J = jacobian(system, x, is_dense)
-    units = equilibrate(system, J, slope_of_values(system, x, system.f(x)))
-    units = units if smoothing is None else unscaled(system)
+    if smoothing is None:
+        units = equilibrate(system, jacobian(system, x, is_dense), x, system.f(x))
+    else:
+        units = unscaled(system)
     scale = jnp.concatenate(units.leave(jnp.ones_like(x), jnp.ones_like(system.d)))
 
     def condition(problem: Checked, u: Array) -> Array:
@@ -67,13 +68,16 @@ def _tangent(
     slope = Slope.at(system, _projection(system, smoothing), point - system.F(point))
     # ∂ᵤR = I - P' + P'F' is the transpose of this matrix.
     kkt = KKT(system.jacobian(point[: system.n]), system.C, slope, 0.0).adjoint
-    solve, solve_transposed = _direct(kkt) if is_dense else _iterative(kkt)
+    solve = functools.partial(_direct if is_dense else _iterative, kkt)
 
     u = u / scale
     in_data = eqx.filter_jvp(lambda problem: condition(problem, u), (problem,), (change,))[1]
     in_u = lambda v: jax.jvp(lambda u: condition(problem, _gate(converged, u)), (u,), (v,))[1]
-    masked = lambda solve: lambda _, b: jnp.where(converged, solve(jnp.where(converged, b, 0)), 0)
-    tangent = jax.lax.custom_linear_solve(in_u, -in_data, masked(solve), masked(solve_transposed))
+    masked = lambda transposed, _, b: jnp.where(
+        converged, solve(transposed, jnp.where(converged, b, 0)), 0
+    )
+    solves = functools.partial(masked, True), functools.partial(masked, False)
+    tangent = jax.lax.custom_linear_solve(in_u, -in_data, *solves)
     return jnp.where(converged, scale * tangent, 0) + _poison(change, u, converged)
 
 
@@ -91,49 +95,38 @@ def _projection(system: System, smoothing: Array | None) -> Map:
     return project
 
 
-def _direct(kkt: KKT) -> tuple[Map, Map]:
-    """Solves with Kᵀ and with K, from one factorisation of K under a tiny r."""
-    shift = epsilon(kkt.C) ** 0.75
+def _direct(kkt: KKT, transposed: bool, b: Array) -> Array:
+    """Solve with K or Kᵀ, from one factorisation of K under a tiny r.
+
+    Each term of the sum removes the bias that r left in the one before. Where K is singular and b
+    is out of its range, the terms tend to one null vector, which is taken out again.
+    """
+    eps = epsilon(b)
+    shift = eps**0.75
     solve = dense.factor(kkt._replace(r=shift).dense())
 
-    def refined(transposed: bool, b: Array) -> Array:
-        # Each term removes the bias that r left in the one before. Where K is singular and b is
-        # out of its range, the terms tend to one null vector, which is then taken out.
-        def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, total, term, _ = carry
-            if transposed:
-                new = solve(jnp.where(count == 0, b, shift * (kkt.slope @ term)), True)
-            else:
-                new = solve(jnp.where(count == 0, b, shift * (kkt.slope @ term)), False)
-            least = jnp.minimum(largest(new), largest(new - term))
-            done = (count > 0) & ~(
-                least
-                > epsilon(b) ** 0.55 * largest(total - count * new) + 8 * epsilon(b) * largest(new)
-            )
-            return count + 1, total + new, new, done
+    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, total, term, *_ = carry
+        new = solve(jnp.where(count == 0, b, shift * (kkt.slope @ term)), transposed)
+        size, change, answer = maxima(abs(new), abs(new - term), abs(total - count * new))
+        goes_on = jnp.minimum(size, change) > eps**0.55 * answer + 8 * eps * size
+        return count + 1, total + new, new, change < size, goes_on | (count == 0)
 
-        start = jnp.zeros((), b.dtype), jnp.zeros_like(b), jnp.zeros_like(b), jnp.asarray(False)
-        unfinished = lambda carry: (carry[0] < _REFINEMENTS) & ~carry[3]
-        count, total, term, _ = jax.lax.while_loop(unfinished, add_term, start)
-        return total - count * term
-
-    return functools.partial(refined, True), functools.partial(refined, False)
+    zeros, yes = jnp.zeros_like(b), jnp.asarray(True)
+    start = jnp.zeros((), b.dtype), zeros, zeros, yes, yes
+    unfinished = lambda carry: (carry[0] < _REFINEMENTS) & carry[-1]
+    count, total, term, is_null, _ = jax.lax.while_loop(unfinished, add_term, start)
+    return total - jnp.where(is_null, count * term, 0)
 
 
-def _iterative(kkt: KKT) -> tuple[Map, Map]:
-    """Solves with Kᵀ and with K by GMRES; NaN where that does not converge."""
-    eps = epsilon(kkt.C)
-
-    def solve(kkt: KKT, b: Array) -> Array:
-        x, error = gmres(kkt.__matmul__, kkt.preconditioner(1e-3), b, eps**0.7, _PRODUCTS)
-        return jnp.where(error <= eps**0.5, x, jnp.nan)
-
-    def solve_transposed(b: Array) -> Array:
-        # Kᵀ(b + P'v) = b if v solves a system of K's own form, with F' in place of F'ᵀ.
+def _iterative(kkt: KKT, transposed: bool, b: Array) -> Array:
+    """Solve with K or Kᵀ by GMRES; NaN where that does not converge."""
+    if transposed:
+        # Kᵀ(b + P'v) = b if v solves a system of K's own form, with F' and F'ᵀ exchanged.
         other = kkt.adjoint
-        return b + kkt.slope @ solve(other, b - other.apply_derivative(b))
-
-    return solve_transposed, functools.partial(solve, kkt)
+        return b + kkt.slope @ _iterative(other, False, b - other.apply_derivative(b))
+    x, error = gmres(kkt.__matmul__, kkt.preconditioner(1e-3), b, epsilon(b) ** 0.7, _PRODUCTS)
+    return jnp.where(error <= epsilon(b) ** 0.5, x, jnp.nan)
 
 
 def _gate(converged: Array, value: Array) -> Array:

@@ -1,5 +1,182 @@
-"""`vmap` for large batches."""
+"""`jax.vmap` for batches that are large, or spread over devices."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
-batch = jax.vmap
+from jaxvi.compiling import compiled, has_tracers, is_staging
+from jaxvi.tracing import Traced, trace
+
+PyTree = Any
+
+_CHUNK_BYTES = 2**26
+_MOST_ITEMS = 2**13
+_QUIET_SECONDS = 2.0
+_MAPPED = "jaxvi.batch: a mapped argument"
+
+
+def batch(
+    fn: Callable,
+    in_axes: Any = 0,
+    out_axes: Any = 0,
+    *,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Callable:
+    """As `jax.vmap(fn, in_axes, out_axes)`, in chunks of bounded memory and on all devices.
+
+    The results are those of `vmap`, in order, for any batch size, under `jit` and `grad` too.
+
+    Args:
+        fn: The function of one item.
+        in_axes: As for `jax.vmap`. Keyword arguments are mapped over axis 0.
+        out_axes: As for `jax.vmap`, but never None.
+        chunk_size: The most items that a device holds at a time. By default 8192, or fewer where
+            the items are large.
+        devices: The devices to use. By default all, those of other processes too.
+        progress: Whether to show a bar outside `jit`. By default it appears after two seconds.
+
+    Example:
+        >>> def root(c):
+        ...     return jaxvi.solve(jaxvi.Problem(lambda x: 2 * x - c), 0.0).x
+        >>> [round(v, 3) for v in jaxvi.batch(root)(jnp.array([2.0, 4.0, 6.0])).tolist()]
+        [1.0, 2.0, 3.0]
+    """
+    if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
+        raise ValueError(f"chunk_size must be a positive integer, but is {chunk_size!r}.")
+    if any(axis is None for axis in jax.tree.leaves(out_axes, is_leaf=_is_none)):
+        raise ValueError(f"out_axes must hold integers only, but is {out_axes!r}.")
+
+    @functools.wraps(fn)
+    def batched(*args: Any, **kwargs: Any) -> PyTree:
+        function, items = _separate(fn, in_axes, args, kwargs)
+        chunk = chunk_size or _default_chunk(function, items)
+        used = tuple(jax.devices() if devices is None else devices)
+        if is_staging() or has_tracers((function, items)) or jax.process_count() > 1:
+            results = _map(function, items, chunk, used)
+        else:
+            results = _map_eagerly(function, items, chunk, used, progress)
+        place = lambda axis, tree: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), tree)
+        return jax.tree.map(place, out_axes, results)
+
+    return batched
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def _separate(fn: Callable, in_axes: Any, args: tuple, kwargs: dict) -> tuple[Traced, list[Array]]:
+    """The traced function of one item, and the mapped arrays with their items on axis 0."""
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    axes: list[int | None] = []
+    spread = lambda axis, tree: axes.extend([axis] * len(jax.tree.leaves(tree)))
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    try:
+        jax.tree.map(spread, (prefix, 0), (args, kwargs), is_leaf=_is_none)
+    except ValueError as error:
+        raise ValueError(f"in_axes={in_axes!r} does not match the arguments: {error}") from error
+    mapped = [(leaf, axis) for leaf, axis in zip(leaves, axes, strict=True) if axis is not None]
+    for leaf, axis in mapped:
+        if not -np.ndim(leaf) <= axis < np.ndim(leaf):
+            raise ValueError(
+                f"in_axes asks for axis {axis} of an argument of shape {np.shape(leaf)}."
+            )
+    items = [(np if isinstance(v, np.ndarray) else jnp).moveaxis(v, axis, 0) for v, axis in mapped]
+    if len(sizes := {len(leaf) for leaf in items}) != 1:
+        raise ValueError(
+            f"The mapped arguments must have one common size, but have {sorted(sizes)}."
+        )
+    dtype = lambda leaf: leaf.dtype if isinstance(leaf, Array) else jnp.result_type(leaf)
+    one = [jax.ShapeDtypeStruct(leaf.shape[1:], dtype(leaf)) for leaf in items]
+    shared = [
+        _MAPPED if axis is not None else leaf for leaf, axis in zip(leaves, axes, strict=True)
+    ]
+    return trace(_call, one, fn, structure.unflatten(shared)), items
+
+
+def _call(item: list[Array], fn: Callable, shared: PyTree) -> PyTree:
+    own = iter(item)
+    args, kwargs = jax.tree.map(lambda leaf: next(own) if leaf is _MAPPED else leaf, shared)
+    return fn(*args, **kwargs)
+
+
+def _default_chunk(function: Traced, items: list[Array]) -> int:
+    """As many items as fit the budget, judged by the size of their inputs and outputs."""
+    entries = sum(math.prod(leaf.shape[1:]) for leaf in items)
+    entries += sum(leaf.size for leaf in jax.tree.leaves(function.output))
+    return max(1, min(_MOST_ITEMS, _CHUNK_BYTES // (8 * max(entries, 1))))
+
+
+@functools.partial(compiled, differentiable=True)
+def _map(function: Traced, items: list[Array], chunk: int, devices: tuple[Any, ...]) -> PyTree:
+    size = len(items[0])
+    if len(devices) == 1 or size == 0:
+        return _map_chunks(function, items, chunk)
+    split = PartitionSpec("items")
+    on_devices = jax.shard_map(
+        functools.partial(_map_chunks, chunk=chunk),
+        mesh=Mesh(np.array(devices), ("items",)),
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )
+    padded = [_padded(leaf, size + -size % len(devices)) for leaf in items]
+    return jax.tree.map(lambda leaf: leaf[:size], on_devices(function, padded))
+
+
+def _map_chunks(function: Traced, items: list[Array], chunk: int) -> PyTree:
+    size = len(items[0])
+    run = jax.vmap(lambda item: function(item))
+    if size <= chunk:
+        return run(items)
+    # Equal chunks compile once, where a remainder would compile again.
+    count = -(-size // chunk)
+    chunk = -(-size // count)
+    chunks = [_padded(v, count * chunk).reshape(count, chunk, *v.shape[1:]) for v in items]
+    join = lambda leaf: leaf.reshape(count * chunk, *leaf.shape[2:])[:size]
+    return jax.tree.map(join, jax.lax.map(run, chunks))
+
+
+def _map_eagerly(
+    function: Traced,
+    items: list[Array],
+    chunk: int,
+    devices: tuple[Any, ...],
+    progress: bool | None,
+) -> PyTree:
+    """Send the chunks from Python, so that progress shows and every core has work."""
+    from tqdm.auto import tqdm
+
+    size = len(items[0])
+    count = -(-size // (chunk * len(devices)))
+    if count <= 1 and not progress:
+        return _map(function, items, chunk, devices)
+    width = -(-size // max(count, 1))
+
+    def run(first: int) -> PyTree:
+        piece = [_padded(leaf[first : first + width], width) for leaf in items]
+        return jax.block_until_ready(_map(function, piece, chunk, devices))
+
+    quiet = 0 if progress else _QUIET_SECONDS
+    with tqdm(total=size, unit="item", delay=quiet, disable=progress is False) as bar:
+        pieces = []
+        for first in range(0, max(size, 1), max(width, 1)):
+            pieces.append(run(first))
+            bar.update(min(width, size - first))
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:size], *pieces)
+
+
+def _padded(leaf: Array, size: int) -> Array:
+    """Fill up with copies of the last item, which are as valid as it is."""
+    if len(leaf) == size:
+        return leaf
+    return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], size - len(leaf), axis=0)])

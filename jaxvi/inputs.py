@@ -58,7 +58,8 @@ class Rows(eqx.Module):
             return jnp.asarray(True)
         function, probe = Flat(self.matrix, layout), noise((layout.size,), dtype)
         offset, slope = jax.jvp(function, (0 * probe,), (probe,))
-        return ~(largest(function(probe) - slope, offset) > epsilon(probe) ** 0.5 * largest(slope))
+        error = jnp.abs(function(probe) - slope) + jnp.abs(offset)
+        return ~(largest(error) > epsilon(probe) ** 0.5 * largest(slope))
 
 
 class Checked(eqx.Module):
@@ -93,7 +94,7 @@ def check(problem: Problem, x0: PyTree) -> tuple[Checked, PyTree]:
         raise TypeError(f"problem must be a jaxvi.Problem, but is a {type(problem).__name__}.")
     x = _start(problem, x0)
     try:
-        return _check(problem, x, given=x0 is not None), x
+        return _check(problem, x, given=x0 is not None or problem.start is not None), x
     except (TypeError, ValueError, AttributeError) as error:
         # A tuple of numbers is a pytree of scalars if the problem takes one, else a vector.
         if not (isinstance(x0, tuple) and is_list_of_numbers(list(x0))):
@@ -154,7 +155,7 @@ def _check(problem: Problem, x: PyTree, given: bool) -> Checked:
 def _dtype(problem: Problem, x0: PyTree) -> Any:
     """The widest float of f's data and the start; failing that, of the constraints."""
     data = [x0, problem.f if isinstance(problem.f, Affine) else None]
-    rest = [problem.args, problem.A, problem.b, problem.G, problem.h, problem.domain]
+    rest = [problem.f, problem.args, problem.A, problem.b, problem.G, problem.h, problem.domain]
     return _widest(data, None) or _widest(rest, None) or jnp.result_type(float)
 
 

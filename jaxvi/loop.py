@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.certificates import endless_ray, infeasibility
+from jaxvi.compiling import compiled
 from jaxvi.lanes import any_item
-from jaxvi.numerics import epsilon, inner, largest, norm, select
+from jaxvi.numerics import epsilon, largest, select, sums
 from jaxvi.solvers.base import Solver
 from jaxvi.status import Status
 from jaxvi.stopping import Measure, Sizes, Tolerance, largest_violation, measure
@@ -30,7 +31,7 @@ class Stage(eqx.Module):
 
     solver: Solver
     index: int = eqx.field(static=True)
-    budget: int | None = eqx.field(static=True, default=None)
+    budget: int | Array | None = None
     certify: bool = eqx.field(static=True, default=True)
 
 
@@ -101,7 +102,7 @@ def begin(
     )
 
 
-@eqx.filter_jit
+@compiled
 def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outcome:
     """Continue an outcome with one solver, until it ends or the solver's turn does.
 
@@ -162,14 +163,14 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
 
 def _observe(watch: _Watch, point: Iterate, seen: Measure, taken: Array) -> _Watch:
     # The start sets no mark: a solver may have to leave a good one before it can do better.
-    progress = (seen.residual < _PROGRESS * watch.mark) & (taken > 0)
+    progress = (seen.merit < _PROGRESS * watch.mark) & (taken > 0)
     return _Watch(
         point=point,
         f=seen.f,
         merit=seen.merit,
-        mark=jnp.where(progress, seen.residual, watch.mark),
+        mark=jnp.where(progress, seen.merit, watch.mark),
         marked_at=jnp.where(progress, taken, watch.marked_at),
-        feasible=watch.feasible | (seen.feasible & seen.finite),
+        feasible=watch.feasible | seen.feasible,
     )
 
 
@@ -177,13 +178,13 @@ def _status(
     solver: Solver, start: Iterate, point: Iterate, seen: Measure, watch: _Watch, taken: Array
 ) -> Array:
     """The status if the solve ended here; `MAX_STEPS` while there is no other reason to stop."""
-    size = jnp.maximum(largest(point.x), largest(point.dual))
     # One bad value of f ends nothing, as a solver may back away from it; its own NaN does.
-    broken = jnp.where(taken == 0, ~seen.finite, jnp.isnan(jnp.sum(point.x) + jnp.sum(point.dual)))
+    broken = jnp.where(taken == 0, ~seen.finite, jnp.isnan(jnp.sum(point.x)) | jnp.isinf(point.r))
+    horizon = (1 + largest(start.x)) / epsilon(start.x) ** 2
     verdicts = {
         Status.CONVERGED: seen.merit <= 1,
-        Status.NON_FINITE: broken | ((taken > 0) & jnp.isinf(point.r)),
-        Status.DIVERGED: (taken > 0) & (size > (1 + largest(start.x)) / epsilon(size) ** 2),
+        Status.NON_FINITE: broken,
+        Status.DIVERGED: (taken > 0) & (seen.size > horizon),
     }
     if solver.patience is not None:
         verdicts[Status.STALLED] = taken - watch.marked_at >= solver.patience
@@ -206,8 +207,9 @@ def _keep_best(old: Outcome, stage: Stage, point: Iterate, seen: Measure, taken:
 
 def _is_monotone(before: _Watch, point: Iterate, seen: Measure) -> Array:
     move, change = point.x - before.point.x, seen.f - before.f
-    noise = 100 * seen.f_noise + epsilon(move) ** 0.5 * (norm(change) + seen.f_size)
-    return ~(inner(move, change) < -noise * norm(move))
+    work, moved, changed = sums(move * change, move**2, change**2)
+    noise = 100 * seen.f_noise + epsilon(move) ** 0.5 * (jnp.sqrt(changed) + seen.f_size)
+    return ~(work < -noise * jnp.sqrt(moved))
 
 
 def _certify(

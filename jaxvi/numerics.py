@@ -1,10 +1,12 @@
 """Small array helpers that the whole core shares."""
 
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Tree = TypeVar("Tree")
@@ -25,12 +27,27 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(inner(v, v))
 
 
-def largest(*vectors: Array) -> Array:
-    """The largest magnitude in vectors of one length; 0 if they are empty."""
-    top = jnp.abs(vectors[0])
-    for vector in vectors[1:]:
-        top = jnp.maximum(top, jnp.abs(vector))
-    return jnp.max(top, initial=0)
+def largest(v: Array) -> Array:
+    """The largest magnitude in a vector; 0 if it is empty. It need not pass NaN on."""
+    return maxima(jnp.abs(v))[0]
+
+
+def maxima(*vectors: Array) -> list[Array]:
+    """The maximum of each of several vectors of one length, or 0 if that is more.
+
+    XLA compiles one kernel for every reduction, so those that can share a pass do.
+    """
+    return _reduce(lambda a, b: jax.lax.select(a > b, a, b), vectors)
+
+
+def sums(*vectors: Array) -> list[Array]:
+    """The sum of each of several vectors of one length, in one pass."""
+    return _reduce(jax.lax.add, vectors)
+
+
+def _reduce(combine: Callable[[Array, Array], Array], vectors: tuple[Array, ...]) -> list[Array]:
+    zeros = [np.zeros((), v.dtype) for v in vectors]
+    return jax.lax.reduce([*vectors], zeros, lambda a, b: [*map(combine, a, b)], (0,))
 
 
 def finite(v: Array) -> Array:
@@ -55,7 +72,10 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
 
 def noise(shape: tuple[int, ...], dtype: Any) -> Array:
     """Fixed pseudo-random numbers in (-1, 1), far cheaper to compile than `jax.random`."""
-    bits = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)
+    count = math.prod(shape)
+    # A few numbers are cheaper as constants; many would swell the program.
+    arange: Any = np.arange if count <= 4096 else jnp.arange
+    bits = arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B1)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
-    return (((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape)
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    return jnp.asarray(((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape)

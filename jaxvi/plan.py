@@ -1,16 +1,31 @@
 """Which solvers run, and in what order. Only the static structure of a problem decides."""
 
-from jaxvi.linear.dense import AUTOMATIC_LIMIT
+from typing import NamedTuple
+
+from jaxvi.linear.dense import AUTOMATIC_LIMIT, TINY
 from jaxvi.loop import Stage
 from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM, Solver
+from jaxvi.solvers.semismooth import SemismoothNewton
 from jaxvi.system import System
 
 _KINDS = (InexactADM, AcceleratedADM, NewtonADM, FactoredADM)
 _ACCELERATED, _NEWTON, _FACTORED = 1, 2, 3
 
-_TINY = 32
-_SMALL = 1000
-_FACTORED_STEPS = 100
+_SMALL = 1000  # Up to this size, Newton steps come first.
+
+
+class Setting(NamedTuple):
+    """The circumstances of a solve.
+
+    Attributes:
+        is_warm: The start is an earlier solution, or an earlier stage's point.
+        is_batch: The solve is under `vmap`.
+        is_shared: f is affine, and the batch shares M, A and G.
+    """
+
+    is_warm: bool
+    is_batch: bool = False
+    is_shared: bool = False
 
 
 def solver_names(solver: Solver | None) -> tuple[str, ...]:
@@ -19,49 +34,42 @@ def solver_names(solver: Solver | None) -> tuple[str, ...]:
     return tuple(kind.__name__ for kind in kinds)
 
 
-def plan(system: System, solver: Solver | None, is_warm: bool, is_shared: bool) -> list[Stage]:
-    """The stages of a solve. Each takes over the items that those before it left open.
-
-    Args:
-        system: The problem.
-        solver: The user's choice, if any.
-        is_warm: Whether the start is an earlier solution.
-        is_shared: Whether the solve is one of a batch that shares M, A and G.
-    """
+def plan(system: System, solver: Solver | None, setting: Setting) -> list[Stage]:
+    """The stages of a solve. Each takes over the items that those before it left open."""
     if solver is None:
-        return _default(system, is_warm, is_shared)
+        return _default(system, setting)
     if type(solver) is NewtonADM:
-        return _newton(solver, system, is_warm)
+        return _newton(solver, system, setting)
     if type(solver) is FactoredADM:
-        finish = (
-            NewtonADM("semismooth", "dense").methods(system)[0] if system.size <= 8192 else solver
-        )
-        return [
-            Stage(solver, _FACTORED, _FACTORED_STEPS, certify=False),
-            Stage(finish, _FACTORED, 200),
-            Stage(solver, _FACTORED),
-        ]
-    kind = type(solver)
-    return [Stage(solver, _KINDS.index(kind) if kind in _KINDS else len(_KINDS))]
+        finish = Stage(SemismoothNewton("lu"), _FACTORED, budget=200)
+        return [_factored_start(), finish, Stage(solver, _FACTORED)]
+    return [Stage(solver, solver_names(solver).index(type(solver).__name__))]
 
 
-def _default(system: System, is_warm: bool, is_shared: bool) -> list[Stage]:
-    if is_shared and system.is_affine and system.size <= AUTOMATIC_LIMIT:
-        first = Stage(FactoredADM(), _FACTORED, _FACTORED_STEPS, certify=False)
-        return [first, *_default(system, is_warm=True, is_shared=False)]
-    newton = _newton(NewtonADM(), system, is_warm)
+def _default(system: System, setting: Setting) -> list[Stage]:
+    factored_limit = AUTOMATIC_LIMIT if setting.is_shared else TINY
+    if setting.is_batch and system.is_affine and system.size <= factored_limit:
+        return [_factored_start(), *_newton(NewtonADM(), system, Setting(is_warm=True))]
+    newton, accelerated = _newton(NewtonADM(), system, setting), AcceleratedADM()
     if system.size > _SMALL:
-        return [Stage(AcceleratedADM(), _ACCELERATED, 2000), *newton]
+        return [Stage(accelerated, _ACCELERATED, budget=3000), *newton]
     if system.is_polyhedral:
         return newton
-    return [*newton, Stage(AcceleratedADM(), _ACCELERATED)]
+    return [*newton, Stage(accelerated, _ACCELERATED)]
 
 
-def _newton(solver: NewtonADM, system: System, is_warm: bool) -> list[Stage]:
+def _factored_start() -> Stage:
+    return Stage(FactoredADM(), _FACTORED, budget=60, certify=False)
+
+
+def _newton(solver: NewtonADM, system: System, setting: Setting) -> list[Stage]:
     methods = solver.methods(system)
     if len(methods) == 1:
         return [Stage(methods[0], _NEWTON)]
     interior, semismooth = methods
-    if is_warm or system.size <= _TINY:
-        return [Stage(semismooth, _NEWTON, 20, certify=False), Stage(interior, _NEWTON)]
-    return [Stage(interior, _NEWTON, 200), Stage(semismooth, _NEWTON)]
+    is_tiny = system.size <= TINY and solver.linear != "krylov"
+    # On a tiny system the first method goes without pivoting, which is faster; the second pivots.
+    quick = lambda method: type(method)("elimination") if is_tiny else method
+    if setting.is_warm or (is_tiny and system.is_affine):
+        return [Stage(quick(semismooth), _NEWTON, 20, certify=False), Stage(interior, _NEWTON)]
+    return [Stage(quick(interior), _NEWTON, 200, certify=not is_tiny), Stage(semismooth, _NEWTON)]

@@ -74,7 +74,7 @@ class Problem(eqx.Module):
 
     Example:
         >>> problem = jaxvi.Problem(lambda x: jnp.array([1.0, 3.0]) * x, A=[1, 1], b=4)
-        >>> jaxvi.solve(problem).x.round(3).tolist()
+        >>> [round(v, 3) for v in jaxvi.solve(problem).x.tolist()]
         [3.0, 1.0]
     """
 

@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
+from jax import Array
 
+from jaxvi.compiling import compiled, has_tracers
 from jaxvi.lanes import any_item, map_in_groups, update_where
-from jaxvi.loop import Limits, Outcome, Stage, run
-from jaxvi.plan import plan
+from jaxvi.loop import Limits, Outcome, run
+from jaxvi.plan import Setting, plan
 from jaxvi.solvers import FactoredADM, Solver
 from jaxvi.system import AffineMap, System
 
@@ -32,87 +33,78 @@ class Job(NamedTuple):
 
 def run_plan(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
     """Take an outcome through the stages of the job's plan."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((job, outcome))):
+    if has_tracers((job, outcome)):
         return _run_traced(job, outcome, is_warm)
-    for position, stage in enumerate(plan(job.system, job.solver, is_warm, is_shared=False)):
-        if position and not _is_open(outcome, job.limits):
+    for position, stage in enumerate(plan(job.system, job.solver, Setting(is_warm))):
+        if position and not _needs_more(outcome, job.limits):
             break
         outcome = run(job.system, stage, job.limits, outcome)
     return outcome
 
 
 @jax.jit
-def _is_open(outcome: Outcome, limits: Limits) -> jax.Array:
+def _needs_more(outcome: Outcome, limits: Limits) -> Array:
     return outcome.is_open & (outcome.steps < limits.max_steps)
 
 
-@eqx.filter_jit
+@compiled
 def _run_traced(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
     arrays, static = eqx.partition(job, eqx.is_array)
 
     @jax.custom_batching.custom_vmap
     def solve(arrays: Job, outcome: Outcome) -> Outcome:
         job = eqx.combine(arrays, static)
-        first, *later = plan(job.system, job.solver, is_warm, is_shared=False)
+        first, *later = plan(job.system, job.solver, Setting(is_warm))
         outcome = run(job.system, first, job.limits, outcome)
         for stage in later:
             go_on = functools.partial(run, job.system, stage, job.limits)
-            outcome = jax.lax.cond(
-                any_item(_is_open(outcome, job.limits)), go_on, lambda o: o, outcome
-            )
+            needed = any_item(_needs_more(outcome, job.limits))
+            outcome = jax.lax.cond(needed, go_on, lambda outcome: outcome, outcome)
         return outcome
 
     @solve.def_vmap
-    def solve_batch(
-        size: int, batched: list[Any], arrays: Job, outcome: Outcome
-    ) -> tuple[Any, Any]:
-        outcome = _run_batch(size, batched, arrays, static, outcome, is_warm)
+    def solve_batch(size: int, batched: list[Any], *inputs: Any) -> tuple[Outcome, Any]:
+        if size == 0:
+            return inputs[1], batched[1]
+        outcome = _run_batch(size, tuple(batched), inputs, static, is_warm)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return solve(arrays, outcome)
 
 
-def _run_batch(
-    size: int, batched: list[Any], arrays: Job, static: Job, outcome: Outcome, is_warm: bool
-) -> Outcome:
-    flags = batched[0]
-    axes = jax.tree.map(lambda flag: 0 if flag else None, flags)
-    one = jax.tree.map(
-        lambda leaf, flag: jnp.zeros_like(leaf, shape=leaf.shape[1:]) if flag else leaf,
-        arrays,
-        flags,
-    )
-    system = eqx.combine(one, static).system
-    matrices = flags.system.C, isinstance(system.map, AffineMap) and flags.system.map.M
-    is_shared = system.is_affine and not any(jax.tree.leaves(matrices))
-    # The factor is made here, once, not in every group.
-    factored = FactoredADM()
-
-    def stages(job: Job) -> list[Stage]:
-        return plan(job.system, job.solver, is_warm, is_shared)
+def _run_batch(size: int, batched: tuple, inputs: tuple, static: Job, is_warm: bool) -> Outcome:
+    """`inputs` are a job's arrays and an outcome; `batched` tells which of them have items."""
+    arrays, flags = inputs[0], batched[0]
+    sample = eqx.combine(jax.tree.map(lambda a, f: a[0] if f else a, arrays, flags), static)
+    f = flags.system.map
+    is_shared = isinstance(f, AffineMap) and not any(jax.tree.leaves((f.M, flags.system.C)))
+    setting = Setting(is_warm, is_batch=True, is_shared=is_shared)
+    outline = plan(sample.system, sample.solver, setting)
+    # A shared factor is made here, once, and not in every group.
+    shares_factor = is_shared and type(outline[0].solver) is FactoredADM
+    factorised = FactoredADM().factorised(sample.system) if shares_factor else None
 
     def run_stage(position: int, inputs: tuple[Job, Outcome]) -> Outcome:
         job = eqx.combine(inputs[0], static)
-        stage = stages(job)[position]
-        if type(stage.solver) is FactoredADM:
-            stage = dataclasses.replace(stage, solver=factored)
+        stage = plan(job.system, job.solver, setting)[position]
+        if factorised is not None and type(stage.solver) is FactoredADM:
+            budget = None if stage.budget is None else factorised.useful_steps()
+            stage = dataclasses.replace(stage, solver=factorised, budget=budget)
         return run(job.system, stage, job.limits, inputs[1])
 
-    outline = stages(eqx.combine(one, static))
-    if is_shared and type(outline[0].solver) is FactoredADM:
-        factored = factored.factorised(system)
-    if size == 0:
-        return jax.tree.map(
-            lambda leaf, flag: leaf if flag else leaf[None][:0], outcome, batched[1]
-        )
-    on_cpu = jax.default_backend() == "cpu"
-    width = max(8, min(512, _GROUP_ENTRIES // system.size)) if on_cpu else size
-    outcome = map_in_groups(
-        functools.partial(run_stage, 0), width, tuple(batched), (arrays, outcome)
-    )
+    width, narrow = _widths(sample.system, size)
+    outcome = map_in_groups(functools.partial(run_stage, 0), width, batched, inputs)
+    limit_axes = jax.tree.map(lambda flag: 0 if flag else None, flags.limits)
     for position in range(1, len(outline)):
-        needed = jax.vmap(_is_open, (0, axes.limits))(outcome, arrays.limits)
-        narrow = _FALLBACK_WIDTH if on_cpu else 1024
+        needed = jax.vmap(_needs_more, (0, limit_axes))(outcome, arrays.limits)
         stage = functools.partial(run_stage, position)
         outcome = update_where(needed, stage, narrow, flags, arrays, outcome)
     return outcome
+
+
+def _widths(system: System, size: int) -> tuple[int, int]:
+    """The items in a group of the first stage, and of a later one."""
+    if jax.default_backend() != "cpu":
+        return size, 1024
+    width = max(1, min(512, _GROUP_ENTRIES // system.size))
+    return width, min(width, _FALLBACK_WIDTH)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvi.adjoint import attach
+from jaxvi.compiling import compiled
 from jaxvi.inputs import Checked
 from jaxvi.layout import ravel
 from jaxvi.loop import Limits, Outcome, begin
@@ -142,7 +143,7 @@ def _history_length(history: int, iterates: bool) -> int:
     return int(history or 0)
 
 
-@eqx.filter_jit
+@compiled
 def _set_up(
     problem: Checked,
     start: Start,
@@ -160,7 +161,7 @@ def _set_up(
     )
 
 
-@eqx.filter_jit
+@functools.partial(compiled, differentiable=True)
 def _finish(
     problem: Checked,
     system: System,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.numerics import epsilon, finite, largest, noise, positive_or
+from jaxvi.numerics import epsilon, finite, largest, maxima, noise, positive_or
 from jaxvi.system import AffineMap, System
 
 ROUNDING = 16
@@ -42,15 +42,15 @@ class Measure(NamedTuple):
     """A point as the test sees it. `merit` is at most 1 if the point passes."""
 
     merit: Array
-    residual: Array
     feasible: Array
     finite: Array
+    size: Array
     f: Array
-    slack: Array
-    row_limit: Array
-    slope: Array
     f_size: Array
     f_noise: Array
+    slope: Array
+    slack: Array
+    row_limit: Array
 
 
 def violations(system: System, x: Array, dual: Array, f: Array) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def violations(system: System, x: Array, dual: Array, f: Array) -> tuple[Array, 
 def largest_violation(system: System, x: Array, dual: Array) -> Array:
     """The residual: the largest of the violations, or NaN if one of them is."""
     entries = jnp.concatenate(violations(system, x, dual, system.f(x)))
-    return jnp.where(jnp.any(jnp.isnan(entries)), jnp.nan, largest(entries))
+    return jnp.where(jnp.any(jnp.isnan(entries)), jnp.nan, jnp.max(jnp.abs(entries)))
 
 
 def measure(
@@ -71,20 +71,21 @@ def measure(
     """Test a point. `start_size` is `f_size` at the start of the solve."""
     f, linear_term, slopes = _expand(system, sizes, x)
     pull, slack = system.C.T @ dual, system.slack(x)
-    x_size, terms = largest(x), largest(f, pull, linear_term)
     own = jnp.maximum(jnp.abs(f), slopes)
-    f_size = positive_or(jnp.maximum(largest(own), _FLAT * start_size), 1)
-    stationary, row_error = violations(system, x, dual, f)
-    x_merit = _ratio(stationary, tol.absolute + tol.relative * jnp.maximum(terms, x_size))
+    terms = jnp.maximum(jnp.abs(f), jnp.maximum(jnp.abs(pull), jnp.abs(linear_term)))
+    x_size, terms, f_size, slope = maxima(jnp.abs(x), terms, own, slopes)
+    f_size = positive_or(jnp.maximum(f_size, _FLAT * start_size), 1)
+    x_error, row_error = violations(system, x, dual, f)
 
-    own = jnp.where(
-        sizes.constrained, f_size, jnp.minimum(positive_or(_SPREAD * own, f_size), f_size)
-    )
+    own = jnp.where(sizes.constrained | (own == 0), f_size, jnp.minimum(_SPREAD * own, f_size))
     own = system.apply(system.domain.pool, jnp.maximum(own, _FLAT * start_size))
     limit = tol.absolute * own + tol.relative * terms
     # The step is long enough to show beside x, or an x that ran off would hide any force.
     step = jnp.maximum(1 / own, finite(ROUNDING * epsilon(x) * x_size / limit))
-    x_merit = jnp.maximum(x_merit, _ratio(x - system.project(x - step * (f - pull)), step * limit))
+    x_merit = jnp.maximum(
+        _ratio(x_error, tol.absolute + tol.relative * jnp.maximum(terms, x_size)),
+        _ratio(x - system.project(x - step * (f - pull)), step * limit),
+    )
 
     rounding = tol.relative * jnp.maximum(jnp.sqrt(system.C.row_squares(x)), jnp.abs(system.d))
     balanced = _complementarity(system, dual * sizes.rows**2 / f_size, slack)
@@ -93,18 +94,24 @@ def measure(
         _ratio(balanced, tol.absolute * sizes.rows + rounding),
     )
     row_limit = tol.absolute * jnp.minimum(sizes.rows, 1) + rounding
-    is_finite = jnp.all(jnp.isfinite(f + pull + x)) & jnp.all(jnp.isfinite(slack + dual + rounding))
+    is_broken = ~(jnp.where(system.is_equality, jnp.abs(slack), -slack) <= row_limit)
+
+    # A value that is not finite makes the merit infinite, whether or not the test looks at it.
+    x_merit = jnp.max(jnp.where(jnp.isfinite(f + pull + x), x_merit, jnp.inf))
+    row_merit = jnp.where(jnp.isfinite(slack + dual + rounding), row_merit, jnp.inf)
+    row_merit, any_broken, dual_size = maxima(row_merit, is_broken, jnp.abs(dual))
+    merit = jnp.maximum(x_merit, row_merit)
     return Measure(
-        merit=jnp.where(is_finite, jnp.maximum(largest(x_merit), largest(row_merit)), jnp.inf),
-        residual=jnp.maximum(largest(stationary), largest(row_error)),
-        feasible=jnp.all(jnp.where(system.is_equality, jnp.abs(slack), -slack) <= row_limit),
-        finite=is_finite,
+        merit=merit,
+        feasible=~any_broken & (merit < jnp.inf),
+        finite=merit < jnp.inf,
+        size=jnp.maximum(x_size, dual_size),
         f=f,
-        slack=slack,
-        row_limit=row_limit,
-        slope=largest(slopes),
         f_size=f_size,
         f_noise=ROUNDING * epsilon(x) * terms,
+        slope=slope,
+        slack=slack,
+        row_limit=row_limit,
     )
 
 
@@ -126,6 +133,7 @@ def _complementarity(system: System, dual: Array, slack: Array) -> Array:
 
 
 def _ratio(error: Array, limit: Array) -> Array:
-    """|error| / limit, with 0/0 = 0 and NaN = inf: XLA's max does not always pass NaN on."""
-    ratio = jnp.where(error == 0, 0, jnp.abs(error) / limit)
-    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+    """|error| / limit: finite for every number, even under a limit of 0, and infinite for NaN."""
+    info = jnp.finfo(error.dtype)
+    ratio = jnp.minimum(jnp.abs(error) / jnp.maximum(limit, info.tiny**0.5), info.max)
+    return jnp.where(jnp.isnan(error), jnp.inf, jnp.where(jnp.isnan(ratio), info.max, ratio))

@@ -40,7 +40,7 @@ class _Program:
 
 
 class Traced(eqx.Module):
-    """A traced function. Its leaves are the arrays that the function closed over or was bound to."""
+    """A traced function. Its leaves are the arrays that it closed over or was bound to."""
 
     program: _Program = eqx.field(static=True)
     constants: list[jax.Array]

@@ -7,8 +7,9 @@ With F' = [[J, -Cᵀ], [C, 0]] and the slope P' of the projection on U, it is
 P' is symmetric with eigenvalues in [0, 1], so K is regular for monotone f and any r > 0.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,8 @@ from jaxvi.linear.krylov import conjugate_gradients, gmres
 from jaxvi.numerics import dot, finite, positive_or
 from jaxvi.operators import Dense, Derivative, Operator, negative
 from jaxvi.system import System
+
+Method = Literal["elimination", "lu", "krylov"]
 
 _SCHUR_STEPS = 3000
 
@@ -82,13 +85,12 @@ class KKT(NamedTuple):
             diagonal = jnp.concatenate([slope.x, slope.dual])
         return jnp.concatenate([left, right], 1) * diagonal[None, :] + jnp.diag(1 - diagonal)
 
-    def solver(
-        self, is_dense: bool, rtol: Array | float, products: int
-    ) -> Callable[[Array], Array]:
-        """Return b -> K⁻¹b: from one factorisation, or as far as a Krylov method gets."""
-        if is_dense:
-            solve = dense.factor(self.dense())
-            return lambda b: solve(b, False)
+    def solver(self, method: Method, rtol: float, products: int) -> Callable[[Array], Array]:
+        """Return b -> K⁻¹b: exact, or as far as a Krylov method gets."""
+        if method == "elimination":
+            return functools.partial(dense.eliminate, self.dense())
+        if method == "lu":
+            return functools.partial(dense.factor(self.dense()), transposed=False)
         precondition = self.preconditioner()
         return lambda b: gmres(self.__matmul__, precondition, b, rtol, products)[0]
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxvi.layout import as_point, ravel
 from jaxvi.numerics import epsilon, finite, norm, positive_or, select
 from jaxvi.operators import Derivative, Operator, Scaled
-from jaxvi.scaling import equilibrate, slope_of_values
+from jaxvi.scaling import equilibrate
 from jaxvi.solvers.anderson import Anderson
 from jaxvi.solvers.base import Solver
 from jaxvi.solvers.correction import correct, predict
@@ -81,7 +81,7 @@ class AcceleratedADM(Solver):
     def init(self, system: System, start: Iterate) -> AcceleratedState:
         tangent = lambda v: system.apply(system.domain.tangent, v)
         J = self._jacobian(system, start.x)
-        units = equilibrate(system, J, slope_of_values(system, start.x, tangent(system.f(start.x))))
+        units = equilibrate(system, J, start.x, tangent(system.f(start.x)))
         scaled = system.scaled(units)
         u = jnp.concatenate(units.enter(start.x, start.dual))
         one = jnp.ones((), u.dtype)

@@ -4,9 +4,9 @@ This is the Douglas-Rachford splitting of (3) in the metric R = diag(r, 1/β). F
 takes u = P_U(w), solves (F' + R) ũ = R (2u - w) - F(0), and moves w by a multiple of ũ - u.
 """
 
+import dataclasses
 from typing import ClassVar, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor
@@ -18,7 +18,8 @@ from jaxvi.scaling import equilibrate
 from jaxvi.solvers.base import Solver
 from jaxvi.system import Iterate, System, Units
 
-_RELAXATION = 1.8
+_RELAXATION = 1.7
+_EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 1.
 
 
 class Factor(NamedTuple):
@@ -27,7 +28,7 @@ class Factor(NamedTuple):
     units: Units
     r: Array
     metric: Array
-    inverse: Array
+    resolvent: Array
 
 
 class FactoredState(NamedTuple):
@@ -45,34 +46,24 @@ class FactoredADM(Solver):
 
     Example:
         >>> problem = jaxvi.Problem(jaxvi.Affine(jnp.eye(2), [-1.0, 1.0]), sets.NonNegative())
-        >>> jaxvi.solve(problem, solver=jaxvi.FactoredADM()).x.round(3).tolist()
+        >>> [round(v, 3) for v in jaxvi.solve(problem, solver=jaxvi.FactoredADM()).x.tolist()]
         [1.0, 0.0]
     """
 
-    _factor: Factor | None = eqx.field(default=None, repr=False)
-
     stride: ClassVar[int] = 20
 
-    def factorised(self, system: System) -> "FactoredADM":
+    def factorised(self, system: System) -> "_Factorised":
         """This solver with the factor of the system's matrices in hand."""
-        return self if self._factor is not None else FactoredADM(_factorise(system))
+        return _Factorised(_factorise(system))
 
     def init(self, system: System, start: Iterate) -> FactoredState:
-        factor = self._factor or _factorise(system)
-        system = system.scaled(factor.units)
-        u = jnp.concatenate(factor.units.enter(start.x, start.dual))
-        offset = -dot(system.F(jnp.zeros_like(u)), factor.inverse)
-        # At a solution w = u - R⁻¹F(u). Equalities have no bound to hold F back.
-        is_free = jnp.concatenate([jnp.zeros(system.n, bool), system.is_equality])
-        w = u - jnp.where(is_free, 0, system.F(u) / factor.metric)
-        return FactoredState(factor, offset, w)
+        return self.factorised(system).init(system, start)
 
     def step(self, system: System, state: FactoredState) -> FactoredState:
         factor, w = state.factor, state.w
         u = system.scaled(factor.units).project_pair(w)
-        solved = dot(factor.metric * (2 * u - w), factor.inverse) + state.offset
-        is_free = jnp.concatenate([jnp.zeros(system.n, bool), system.is_equality])
-        return state._replace(w=w + jnp.where(is_free, 1, _RELAXATION) * (solved - u))
+        solved = dot(2 * u - w, factor.resolvent) + state.offset
+        return state._replace(w=w + jnp.where(_is_free(system), 1, _RELAXATION) * (solved - u))
 
     def report(self, system: System, state: FactoredState) -> Iterate:
         factor = state.factor
@@ -80,18 +71,53 @@ class FactoredADM(Solver):
         return Iterate(*factor.units.leave(*system.split(u)), factor.r, 1 / factor.metric[-1])
 
 
+class _Factorised(FactoredADM):
+    factor: Factor
+
+    def useful_steps(self) -> Array:
+        """The steps after which exact solves are cheaper: more for a large or ill-conditioned M."""
+        steps = max(60, self.factor.metric.size) * jnp.clip(_EASY_R / self.factor.r, 1, 5)
+        return jnp.round(steps / self.stride).astype(jnp.int32) * self.stride
+
+    def init(self, system: System, start: Iterate) -> FactoredState:
+        factor, system = self.factor, system.scaled(self.factor.units)
+        u = jnp.concatenate(factor.units.enter(start.x, start.dual))
+        offset = -dot(system.F(jnp.zeros(u.shape, u.dtype)) / factor.metric, factor.resolvent)
+        # At a solution w = u - R⁻¹F(u). Equalities have no bound to hold F back.
+        w = u - jnp.where(_is_free(system), 0, system.F(u) / factor.metric)
+        return FactoredState(factor, offset, w)
+
+
+def _is_free(system: System) -> Array:
+    """Which entries of u are multipliers of equalities."""
+    index = jnp.arange(system.size)
+    return (index >= system.n) & (index < system.n + system.equalities)
+
+
 def _factorise(system: System) -> Factor:
     if not system.is_affine:
         raise TypeError("FactoredADM needs f to be a jaxvi.Affine(M, q). Use NewtonADM() instead.")
     dense.require_fit(system.size, "FactoredADM", "AcceleratedADM() or the default solver")
-    origin = jnp.zeros(system.n, system.d.dtype)
-    units = equilibrate(system, system.jacobian(origin))
+    # Neither q nor d may enter here, or a batch would lose its shared factor.
+    origin, dtype = jnp.zeros(system.n, system.d.dtype), system.d.dtype
+    system = dataclasses.replace(system, d=jnp.zeros(system.d.shape, dtype))
+    units = equilibrate(system, system.jacobian(origin), origin, origin)
     system = system.scaled(units)
     M = system.jacobian(origin)
-    # The best r lies between M's extreme singular values; their geometric mean stands in for it.
-    pivots = jnp.diagonal(lu_factor(M.dense() + 0.01 * jnp.eye(system.n, dtype=M.dtype))[0])
-    r = positive_or(jnp.exp(jnp.mean(jnp.log(jnp.abs(pivots)))), 1)
+    r = _typical_slope(M.dense())
     rows = jnp.where(system.is_equality, epsilon(r) ** 0.3, 1) / r
     metric = jnp.concatenate([jnp.full(system.n, r), rows])
-    derivative = KKT(M, system.C, Slope(origin + 1, jnp.ones_like(rows)), 0.0).dense()
-    return Factor(units, r, metric, jnp.linalg.inv(derivative + jnp.diag(metric)).T)
+    matrix = KKT(M, system.C, Slope(origin + 1, jnp.ones(rows.shape, dtype)), 0.0).dense()
+    solve = dense.eliminate if system.size <= dense.TINY else jnp.linalg.solve
+    return Factor(units, r, metric, solve(matrix + jnp.diag(metric), jnp.diag(metric)).T)
+
+
+def _typical_slope(M: Array) -> Array:
+    """Twice the geometric mean of M's singular values, since bounds cut off the smallest ones.
+
+    For a tiny M a constant does as well, and costs nothing.
+    """
+    if len(M) <= dense.TINY:
+        return jnp.full((), _EASY_R, M.dtype)
+    pivots = jnp.diagonal(lu_factor(M + 0.01 * jnp.eye(len(M), dtype=M.dtype))[0])
+    return 2 * positive_or(jnp.exp(jnp.mean(jnp.log(jnp.abs(pivots)))), 1)

@@ -14,14 +14,13 @@ from jax import Array
 
 from jaxvi.lanes import any_item
 from jaxvi.layout import ravel
-from jaxvi.linear.kkt import KKT, Slope, jacobian
-from jaxvi.numerics import epsilon, finite, largest, norm, positive_or, select
+from jaxvi.linear.kkt import KKT, Method, Slope, jacobian
+from jaxvi.numerics import epsilon, finite, largest, maxima, norm, positive_or, select, sums
 from jaxvi.operators import Derivative, Operator, dense_if_small, stack
-from jaxvi.scaling import equilibrate, slope_of_values
+from jaxvi.scaling import equilibrate
 from jaxvi.solvers.base import Solver
 from jaxvi.system import Iterate, System, Units
 
-_SIDES = (1.0, -1.0)  # How the gaps to the lower and the upper bound move with u.
 _HALVINGS = 30
 
 
@@ -32,7 +31,7 @@ class _Move(NamedTuple):
     gaps: Array
     forces: Array
 
-    def plus(self, length: Array, change: "_Move") -> "_Move":
+    def plus(self, length: Array | float, change: "_Move") -> "_Move":
         return jax.tree.map(lambda value, delta: value + length * delta, self, change)
 
 
@@ -40,11 +39,10 @@ class InteriorState(NamedTuple):
     units: Units
     point: _Move
     f: Array
-    steps: Array
 
 
 class _Bounds(NamedTuple):
-    """The bounds of u, a row for each side; which of them have a barrier; which entries are fixed."""
+    """The bounds of u, a row for each side; which have a barrier; which entries are fixed."""
 
     values: Array
     present: Array
@@ -65,47 +63,62 @@ class _Bounds(NamedTuple):
         # A bound beyond what the dtype resolves, such as 1e20, stands for none.
         return _Bounds(values, (jnp.abs(values) < 1 / epsilon(lower) ** 1.1) & ~fixed[None], fixed)
 
+    def typical_width(self) -> Array:
+        """The geometric mean of the finite widths."""
+        both = self.present[0] & self.present[1]
+        logs = jnp.where(both, jnp.log(self.values[1] - self.values[0]), 0)
+        total, count = sums(logs, both.astype(logs.dtype))
+        return jnp.exp(total / jnp.maximum(count, 1))
+
     def mean(self, products: Array) -> Array:
-        count = jnp.sum(self.present.astype(products.dtype))
-        return jnp.sum(jnp.where(self.present, products, 0)) / jnp.maximum(count, 1)
+        """The mean of gap times force, which is 0 where there is no barrier."""
+        present = self.present.astype(products.dtype)
+        total, count = sums(products[0] + products[1], present[0] + present[1])
+        return total / jnp.maximum(count, 1)
 
 
 class InteriorNewton(Solver):
     """A primal-dual interior path. It takes about as many steps for every item of a batch."""
 
-    is_dense: bool = eqx.field(static=True)
+    linear: Method = eqx.field(static=True)
 
     patience: ClassVar[int] = 40
 
     def init(self, system: System, start: Iterate) -> InteriorState:
         system, extra = _lifted(system), system.size
-        J = jacobian(system, start.x, self.is_dense)
-        units = equilibrate(system, J, slope_of_values(system, start.x, system.f(start.x)))
+        J = jacobian(system, start.x, self.linear != "krylov")
+        units = equilibrate(system, J, start.x, system.f(start.x))
         system = system.scaled(units)
         dual = jnp.pad(start.dual, (system.size - extra, 0))
         u = jnp.concatenate(units.enter(start.x, dual))
         bounds = _Bounds.of(system)
-        reach = jnp.maximum(largest(system.slack(u[: system.n])), 1) if system.is_affine else 1.0
-        point = _inside(system, bounds, u, reach)
+        x = u[: system.n]
+        reach = jnp.maximum(largest(system.slack(x)), 1)
+        if system.is_affine:
+            reach = jnp.maximum(reach, bounds.typical_width() / 4)
+        if not system.is_box:
+            # Simplices start on their sums, so that the path stays in X.
+            mu = jnp.maximum(largest(start.x), 1) ** 2
+            inside = system.apply(lambda x: system.domain.smooth_project(x, mu), start.x)
+            u = u.at[: system.n].set(inside / units.columns)
+        point = _centred(system, bounds, u, reach if system.is_affine else 1.0, reach)
         f = system.f(system.project(point.u[: system.n]))
-        force = jnp.maximum(largest(finite(f)), reach)
-        mu = force * reach
-        forces = jnp.where(bounds.present, jnp.minimum(force, 100 * mu / point.gaps), 0)
-        return InteriorState(units, point._replace(forces=forces), f, jnp.zeros((), jnp.int32))
+        point = point._replace(forces=point.forces * jnp.maximum(largest(finite(f)) / reach, 1))
+        return InteriorState(units, point, f)
 
     def step(self, system: System, state: InteriorState) -> InteriorState:
         system = _lifted(system).scaled(state.units)
         bounds, point = _Bounds.of(system), state.point
         x, dual = system.split(point.u)
-        J = jacobian(system, system.project(x), self.is_dense)
+        J = jacobian(system, system.project(x), self.linear != "krylov")
         F = jnp.concatenate([state.f - system.C.T @ dual, system.slack(x)])
-        change = self._direction(system, J, bounds, point, F)
-        length = jnp.minimum(1, _boundary_share(bounds, point) * _longest(point, change))
+        change, length = self._direction(system, J, bounds, point, F)
+        length = jnp.minimum(1, length)
+
         length, f = _damp(system, J, state, change, F, length)
-        moved = point.plus(length, change)
-        is_sound = jnp.all(jnp.isfinite(moved.u)) & jnp.all(jnp.isfinite(f))
-        point, f = select(is_sound, (moved, f), (point, state.f))
-        return InteriorState(state.units, point, f, state.steps + 1)
+        is_sound = jnp.isfinite(jnp.sum(change.u) + jnp.sum(f))
+        point, f = select(is_sound, (point.plus(length, change), f), (point, state.f))
+        return InteriorState(state.units, point, f)
 
     def report(self, system: System, state: InteriorState) -> Iterate:
         point = state.point
@@ -118,60 +131,74 @@ class InteriorNewton(Solver):
 
     def _direction(
         self, system: System, J: Operator, bounds: _Bounds, point: _Move, F: Array
-    ) -> _Move:
+    ) -> tuple[_Move, Array]:
+        """The step, and the length at which it comes close to the boundary."""
         stiffness = point.forces / point.gaps
-        slope = jnp.where(bounds.fixed, 0, 1 / (1 + jnp.sum(stiffness, axis=0)))
+        slope = jnp.where(bounds.fixed, 0, 1 / (1 + stiffness[0] + stiffness[1]))
         kkt = KKT(J, system.C, Slope(*system.split(slope)), _regularisation(F))
-        solve = kkt.solver(self.is_dense, 1e-6, 200)
+        solve = kkt.solver(self.linear, 1e-6, 200)
         products = point.gaps * point.forces
         mu = bounds.mean(products)
 
-        def towards(target: Array) -> _Move:
-            """The Newton step after which each gap times its force is `target`."""
+        def towards(target: Array, kept: Array) -> _Move:
+            """The Newton step after which each gap times its force is `target`.
+
+            It keeps the share `kept` of the residual. Removing that faster than the barrier
+            would send the multipliers to infinity where the feasible set has no interior.
+            """
             push = jnp.where(bounds.present, target / point.gaps, 0)
-            u = slope * solve(_net(push) - F)
+            u = slope * solve(_net(push) - F + kept * (F - _net(point.forces)))
             gaps = jnp.where(bounds.present, jnp.stack([u, -u]), 0)
             return _Move(u, gaps, push - point.forces - stiffness * gaps)
 
-        def refine(_: int, carry: tuple[Array, _Move]) -> tuple[Array, _Move]:
-            change = towards(carry[0])
-            length = jnp.minimum(1, _longest(point, change))
+        def refine(_: int, carry: tuple) -> tuple:
+            change = towards(*carry[0])
+            longest = _longest(point, change)
+            length = jnp.minimum(1, longest)
             ahead = point.plus(length, change)
             centring = jnp.clip(bounds.mean(ahead.gaps * ahead.forces) / positive_or(mu, 1), 0, 1)
             second_order = jnp.minimum(1, 3 * length) * change.gaps * change.forces
-            return centring**3 * mu - second_order, change
+            return (centring**3 * mu - second_order, centring**3), change, longest
 
         # The predictor, then the corrector: a loop, so that the solve is compiled once.
-        return jax.lax.fori_loop(0, 2, refine, (jnp.zeros_like(products), point))[1]
+        _, change, longest = jax.lax.fori_loop(0, 2, refine, ((0 * products, 0 * mu), point, mu))
+        return change, longest * (1 - jnp.clip(mu, 1e-3, 1e-2))
 
 
 def _lifted(system: System) -> System:
     """The system with the sums of the domain's simplices as its first rows."""
     if system.is_box:
         return system
-    sums = lambda x: system.apply(system.domain.equalities, x)
+    excess = lambda x: system.apply(system.domain.equalities, x)
     origin = jnp.zeros(system.n, system.d.dtype)
-    totals = -sums(origin)
-    C = stack(dense_if_small(Derivative(sums, origin, totals.size)), system.C)
+    totals = -excess(origin)
+    C = stack(dense_if_small(Derivative(excess, origin, totals.size)), system.C)
     d, equalities = jnp.concatenate([totals, system.d]), totals.size + system.equalities
     return dataclasses.replace(system, C=C, d=d, equalities=equalities)
 
 
-def _inside(system: System, bounds: _Bounds, u: Array, reach: Array | float) -> _Move:
-    """u moved off its bounds, by `reach` where there is room."""
+def _centred(
+    system: System, bounds: _Bounds, u: Array, reach: Array | float, force: Array
+) -> _Move:
+    """u moved off its bounds, by `reach` where there is room, with forces of like size."""
     lower, upper = bounds.values
     margin = jnp.minimum(reach + 1e-3 * jnp.abs(u), 0.25 * (upper - lower))
     inside = jnp.clip(u, lower + margin, upper - margin)
     if not system.is_box:
-        # Simplices start on their sums, so that the path stays in X.
-        assert system.units is not None
-        x = system.units.columns * u[: system.n]
-        mu = jnp.maximum(largest(x), 1) ** 2
-        x = system.apply(lambda x: system.domain.smooth_project(x, mu), x) / system.units.columns
-        inside = inside.at[: system.n].set(x)
+        inside = inside.at[: system.n].set(
+            jnp.where(_is_summed(system), u[: system.n], inside[: system.n])
+        )
     gaps = jnp.stack([inside - lower, upper - inside])
     gaps = jnp.where(bounds.present, jnp.maximum(gaps, epsilon(u)), 1)
-    return _Move(inside, gaps, jnp.zeros_like(gaps))
+    return _Move(
+        inside, gaps, jnp.where(bounds.present, force * jnp.minimum(1, 100 * reach / gaps), 0)
+    )
+
+
+def _is_summed(system: System) -> Array:
+    """Which variables belong to a simplex."""
+    total = lambda x: jnp.sum(system.apply(system.domain.equalities, x))
+    return jax.grad(total)(jnp.zeros(system.n, system.d.dtype)) != 0
 
 
 def _net(sides: Array) -> Array:
@@ -182,12 +209,7 @@ def _net(sides: Array) -> Array:
 def _longest(point: _Move, change: _Move) -> Array:
     """The step length at which the first gap or force reaches 0."""
     rates = jnp.minimum(change.gaps / point.gaps, change.forces / positive_or(point.forces, 1))
-    return 1 / jnp.abs(jnp.min(rates, initial=0))
-
-
-def _boundary_share(bounds: _Bounds, point: _Move) -> Array:
-    """How close to the boundary a step may go: closer near the end."""
-    return 1 - jnp.clip(bounds.mean(point.gaps * point.forces), 1e-3, 1e-2)
+    return 1 / maxima(-jnp.minimum(rates[0], rates[1]))[0]
 
 
 def _damp(

@@ -5,6 +5,7 @@ from typing import ClassVar, Literal
 import equinox as eqx
 
 from jaxvi.linear import dense
+from jaxvi.linear.kkt import Method
 from jaxvi.solvers.base import Solver, State
 from jaxvi.solvers.interior import InteriorNewton
 from jaxvi.solvers.semismooth import SemismoothNewton
@@ -25,8 +26,9 @@ class NewtonADM(Solver):
             "auto" is dense up to 2500.
 
     Example:
-        >>> problem = jaxvi.Problem(jaxvi.Affine(None, [1.0, 2.0]), sets.NonNegative(), A=[1, 1], b=1)
-        >>> jaxvi.solve(problem, solver=jaxvi.NewtonADM()).x.round(3).tolist()
+        >>> costs = jaxvi.Affine(None, [1.0, 2.0])
+        >>> problem = jaxvi.Problem(costs, sets.NonNegative(), A=[1, 1], b=1)
+        >>> [round(v, 3) for v in jaxvi.solve(problem, solver=jaxvi.NewtonADM()).x.tolist()]
         [1.0, 0.0]
     """
 
@@ -56,12 +58,12 @@ class NewtonADM(Solver):
                 f'{type(system.domain).__name__}. Use path="semismooth".'
             )
         fits = self.linear == "auto" and system.size <= dense.AUTOMATIC_LIMIT
-        is_dense = fits or self.linear == "dense"
+        linear: Method = "lu" if fits or self.linear == "dense" else "krylov"
         methods: list[Solver] = []
         if self.path != "semismooth" and system.is_polyhedral:
-            methods.append(InteriorNewton(is_dense))
+            methods.append(InteriorNewton(linear))
         if self.path != "interior":
-            methods.append(SemismoothNewton(is_dense))
+            methods.append(SemismoothNewton(linear))
         return methods
 
     def init(self, system: System, start: Iterate) -> State:

@@ -13,10 +13,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.linear.dense import solve_positive
-from jaxvi.linear.kkt import KKT, Slope, jacobian
+from jaxvi.linear.kkt import KKT, Method, Slope, jacobian
 from jaxvi.numerics import epsilon, norm, positive_or, select
-from jaxvi.scaling import equilibrate, slope_of_values
+from jaxvi.scaling import equilibrate
 from jaxvi.solvers.base import Solver
 from jaxvi.solvers.correction import Prediction, correct, is_accurate
 from jaxvi.system import Iterate, System, Units
@@ -47,15 +46,15 @@ class SemismoothState(NamedTuple):
 
 
 class SemismoothNewton(Solver):
-    """Newton steps on (6) until (13) holds. r shrinks after easy subproblems and grows otherwise."""
+    """Newton steps on (6) until (13) holds. r shrinks after easy subproblems, else it grows."""
 
-    is_dense: bool = eqx.field(static=True)
+    linear: Method = eqx.field(static=True)
 
     patience: ClassVar[int] = 100
 
     def init(self, system: System, start: Iterate) -> SemismoothState:
-        J = jacobian(system, start.x, self.is_dense)
-        units = equilibrate(system, J, slope_of_values(system, start.x, system.f(start.x)))
+        J = jacobian(system, start.x, self.linear != "krylov")
+        units = equilibrate(system, J, start.x, system.f(start.x))
         system = system.scaled(units)
         u = jnp.concatenate(units.enter(start.x, start.dual))
         F, nudge = system.F(u), epsilon(u) ** (1 / 3)
@@ -99,10 +98,7 @@ class SemismoothNewton(Solver):
         J = system.jacobian(point.u[: system.n])
         kkt = KKT(J, system.C, Slope.at(system, system.project_pair, point.w), state.r)
         error = point.residual + state.r * (point.u - state.centre)
-        if self.is_dense:
-            w = point.w - solve_positive(kkt.dense(), error)
-        else:
-            w = point.w - kkt.solver(False, 1e-3, 300)(error)
+        w = point.w - kkt.solver(self.linear, 1e-3, 300)(error)
         u = system.project_pair(w)
         return _Point(w, u, system.F(u))
 

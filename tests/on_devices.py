@@ -1,0 +1,46 @@
+"""Solves a batch on four devices: `python -m tests.on_devices [PORT RANK]`, with two ranks."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from numpy.testing import assert_allclose
+
+import jaxvi
+
+jax.config.update("jax_enable_x64", True)
+if len(sys.argv) > 1:
+    address = f"127.0.0.1:{sys.argv[1]}"
+    jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+assert jax.device_count() == 4
+
+
+def nearest(slope, c):
+    problem = jaxvi.Problem(lambda x: slope * x - c, jaxvi.sets.NonNegative())
+    return jaxvi.solve(problem, jnp.zeros(3), solver=jaxvi.NewtonADM("semismooth"), tol=1e-10).x
+
+
+def loss(slope, c):
+    x = jaxvi.batch(nearest, (None, 0), chunk_size=2)(slope, c)
+    return x.sum(), x
+
+
+gather = lambda x: multihost_utils.process_allgather(x, tiled=True)
+c = np.random.default_rng(0).normal(size=(13, 3))
+expected = np.maximum(c, 0) / 2
+gradient, x = jax.jit(jax.grad(loss, has_aux=True))(2.0, c)
+assert_allclose(gather(x), expected, atol=1e-9)
+assert_allclose(gradient.addressable_data(0), -expected.sum() / 2)
+
+x = jaxvi.batch(nearest, (None, 0))(2.0, c[:12])
+assert [len(shard.data) for shard in x.addressable_shards] == [3] * jax.local_device_count()
+assert_allclose(gather(x), expected[:12], atol=1e-9)
+
+if jax.process_count() == 1:
+    assert_allclose(jaxvi.batch(jnp.sin, chunk_size=2)(c), np.sin(c))
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("items",))
+    sharded = jax.device_put(c[:12], jax.NamedSharding(mesh, jax.P("items")))
+    assert_allclose(jax.jit(jax.vmap(nearest, (None, 0)))(2.0, sharded), expected[:12], atol=1e-9)
+    assert_allclose(jaxvi.batch(jnp.sin)(sharded), np.sin(c[:12]))

@@ -1,0 +1,84 @@
+"""Degenerate, badly scaled, ill-conditioned and large problems."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse
+from numpy.testing import assert_allclose
+
+import jaxvi
+from jaxvi import solve
+from tests import families, maros
+from tests.problems import affine, numpy_residual
+
+
+def items(arrays, sol):
+    for k in range(len(sol.status)):
+        yield {name: array[k] for name, array in arrays.items()}, jax.tree.map(lambda a: a[k], sol)  # noqa: B023
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        families.matrix_game,
+        families.linear_program,
+        families.ill_conditioned_qp,
+        families.copied_market,
+    ],
+)
+def test_few_newton_steps_under_vmap(draw):
+    arrays = families.stacked(draw, 100)
+    sol = jax.device_get(jax.vmap(lambda a: solve(affine(**a), tol=1e-8))(arrays))
+    assert sol.converged.all()
+    assert set(sol.solver) == {"NewtonADM"}
+    assert sol.steps.max() <= 60
+    assert max(numpy_residual(one, **own) for own, one in items(arrays, sol)) <= 1.01e-8
+
+
+def test_planted_solutions():
+    arrays = families.stacked(families.planted, 500)
+    sol = jax.device_get(jax.vmap(lambda a: solve(affine(**a)))(arrays))
+    assert sol.converged.mean() >= 0.99
+    assert not np.isin(sol.status, [jaxvi.Status.INFEASIBLE, jaxvi.Status.NO_SOLUTION]).any()
+    assert all(families.is_solved(one, own) for own, one in items(arrays, sol) if one.converged)
+
+
+@pytest.mark.parametrize(("is_small", "needed"), [(True, 21), (False, 5)])
+def test_maros_meszaros(data, is_small, needed):
+    folder, solved = data / "maros_meszaros", 0
+    for name, (rows, optimum) in maros.optima(folder).items():
+        if (rows <= 500) != is_small:
+            continue
+        arrays, constant = maros.read(folder, name)
+        sol = solve(affine(**arrays))
+        if sol.converged:
+            value = maros.objective(arrays, constant, np.asarray(sol.x))
+            assert abs(value - optimum) <= 1e-4 * max(abs(optimum), 0.01), name
+            assert numpy_residual(sol, **arrays) <= 1.1e-6, name
+            solved += 1
+    assert solved >= needed
+
+
+def test_a_large_sparse_problem():
+    arrays = families.large_sparse(np.random.default_rng(0), 100_000)
+    sol = solve(affine(**arrays))
+    assert sol.solver == "AcceleratedADM"
+    assert numpy_residual(sol, **arrays) <= 1e-6
+
+
+def test_newton_krylov_takes_over_where_first_order_steps_stall():
+    """The rows are a Laplacian on a line, so that AAᵀ has condition 1e11."""
+    n = 1500
+    A = scipy.sparse.diags([1.0, -2, 1], [0, 1, 2], shape=(n - 2, n))
+    t = np.linspace(-1, 1, n)
+    sol = solve(jaxvi.Problem(lambda x: x - t**3, A=A, b=np.zeros(n - 2)), tol=1e-9)
+    assert sol.converged
+    assert sol.solver == "NewtonADM"
+    assert_allclose(sol.x, np.polyval(np.polyfit(t, t**3, 1), t), atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", [jaxvi.FactoredADM(), jaxvi.NewtonADM(linear="dense")])
+def test_a_dense_matrix_that_would_not_fit_is_refused(solver):
+    problem = affine(M=scipy.sparse.eye(100_000), q=np.ones(100_000))
+    with pytest.raises(ValueError, match=r"100000 x 100000.*8192.*(AcceleratedADM|krylov)"):
+        solve(problem, solver=solver)
