@@ -22,6 +22,7 @@ from jaxvi.traffic.start import Routing, first_routing
 from jaxvi.traffic.vehicles import VehicleClass
 
 _PATH_FLOWS_AT_ONCE = 1_000_000
+_GAP_OF_THE_MEAN = 1e-4
 
 
 def assign(
@@ -70,7 +71,7 @@ def assign(
         ([3.0, 1.0], [4.0, 4.0])
     """
     earlier = _check_settings(gap, max_rounds, start)
-    had_float64 = jax.config.jax_enable_x64
+    had_float64 = _float64_is_on()
     with jax.enable_x64(True):
         travellers, parameters = model.build(network, travel_time, objective, classes, limit)
         plain = _without_derivatives(parameters, had_float64)
@@ -112,18 +113,15 @@ def assign_scenarios(
         [[0.5, 0.0], [3.0, 1.0], [5.0, 2.0]]
     """
     earlier = _check_settings(gap, max_rounds, start)
-    had_float64 = jax.config.jax_enable_x64
+    had_float64 = _float64_is_on()
     with jax.enable_x64(True):
         travellers, parameters = model.build(network, travel_time, objective, classes, limit)
         demands = (
             _checked_demands(demands, travellers) * parameters.pce[travellers.pair_class][None]
         )
         plain = _without_derivatives(parameters._replace(demand=demands), had_float64)
-        mean = plain.demand.mean(axis=0, keepdims=True)
-        routing = first_routing(travellers, plain, mean[0] > 0, earlier)
-        with display(gap, progress, "mean demand") as report:
-            (centre,) = Rounds(plain, mean, routing, gap).run(max_rounds, report)
-        routing = centre.routing if centre.status == Status.CONVERGED else routing
+        routing = first_routing(travellers, plain, plain.demand.any(axis=0), earlier)
+        routing = _routing_of_the_mean(plain, routing, gap, max_rounds)
         outcomes: list[Outcome] = []
         count = max(1, _PATH_FLOWS_AT_ONCE // max(len(routing.paths), len(network.tail)))
         for first in range(0, len(demands), count):
@@ -136,6 +134,16 @@ def assign_scenarios(
                 for demand, outcome in zip(demands, outcomes, strict=True)
             )
         )
+
+
+def _routing_of_the_mean(plain: Parameters, start: Routing, gap: float, max_rounds: int) -> Routing:
+    rounds = Rounds(plain, plain.demand.mean(axis=0)[None], start, max(gap, _GAP_OF_THE_MEAN))
+    (outcome,) = rounds.run(max_rounds, lambda gap, paths: None)
+    return outcome.routing if outcome.status == Status.CONVERGED else start
+
+
+def _float64_is_on() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
 
 
 def _check_settings(gap: float, max_rounds: int, start: Assignment | None) -> Routing | None:

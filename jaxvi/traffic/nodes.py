@@ -7,10 +7,10 @@ import numpy as np
 
 def as_ids(name: str, ids: Any) -> np.ndarray:
     """Return a vector of ids: of integers if all are integers, and of objects otherwise."""
-    if isinstance(ids, str) or not np.iterable(ids):
+    if isinstance(ids, str) or not hasattr(ids, "__iter__"):
         raise ValueError(f"{name} must be a sequence of node ids, not {ids!r}")
     if getattr(ids, "ndim", 1) != 1:
-        raise ValueError(f"{name} must be a vector of node ids, but has shape {ids.shape}")
+        raise ValueError(f"{name} must be a vector of node ids, but has shape {np.shape(ids)}")
     items = ids.tolist() if hasattr(ids, "tolist") else list(ids)
     if any(item is None or item != item for item in items):
         raise ValueError(f"{name} has a missing node id")

@@ -1,5 +1,7 @@
 """Sparse matrices for JAX, padded to a few sizes so that a new matrix rarely needs compiling."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ from scipy import sparse
 from jaxvi.traffic.checks import Values, is_traced
 
 WIDTH = 8
+_IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def room_for(count: float, least: int = 1) -> int:
@@ -55,14 +58,14 @@ class SignMatrix(eqx.Module):
         # Empty strips that all fell on one row would have to be added one after another.
         rows = np.arange(room, dtype=np.int32) % shape[0]
         rows[: strips.sum()] = np.repeat(np.arange(len(strips)), strips)
-        return SignMatrix(*jax.device_put((entries.reshape(room, WIDTH).T.copy(), rows)), shape[0])
+        by_place = entries.reshape(room, WIDTH).T.copy()
+        return SignMatrix(jax.device_put(by_place), jax.device_put(rows), shape[0])
 
     @jax.jit
     def __matmul__(self, vector: Array) -> Array:
         signed = jnp.concatenate([vector, -vector, jnp.zeros(1, vector.dtype)])
-        in_range = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-        sums = sum(signed.at[entries].get(**in_range) for entries in self.entries)
-        return jnp.zeros(self.height, vector.dtype).at[self.rows].add(sums, **in_range)
+        sums = sum(signed.at[entries].get(**_IN_RANGE) for entries in self.entries)
+        return jnp.zeros(self.height, vector.dtype).at[self.rows].add(sums, **_IN_RANGE)
 
 
 def product(matrix: sparse.sparray, vector: Values, height: int | None = None) -> Values:

@@ -12,7 +12,7 @@ from jaxvi.traffic.checks import Values
 from jaxvi.traffic.choices import Choices
 from jaxvi.traffic.costs import LinkTimes
 from jaxvi.traffic.limits import Queues
-from jaxvi.traffic.padded import SignMatrix, pad, room_for, strips_of
+from jaxvi.traffic.padded import SignMatrix, room_for, strips_of
 
 
 class Room(NamedTuple):
