@@ -22,7 +22,7 @@ from jaxvi.traffic.restricted import Options, Restricted, Room
 from jaxvi.traffic.rounds import Outcome
 from jaxvi.traffic.ties import with_tied_paths
 
-_LEAST_ROOM = Room(options=256, strips=256)
+_LEAST_ROOM = Room(options=512, strips=2048)
 _FEWEST_FULL_LINKS = 32
 
 

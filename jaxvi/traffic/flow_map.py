@@ -45,10 +45,13 @@ def draw(network: Network, flow: np.ndarray, positions: Positions, ax: Any) -> A
     load = np.divide(flow, capacity, out=np.zeros(len(flow)), where=has_room)
     widest = _WIDEST * min(1.0, (100 / len(flow)) ** 0.2)
     width = 0.3 + widest * flow / max(flow.max(), np.finfo(float).tiny)
-    lines = LineCollection(list(_beside(ends, width)), linewidths=width, cmap="plasma_r")
+    lines = LineCollection(list(ends), linewidths=width, cmap="plasma_r")
+    lines.set_offsets(_sideways(ends, width))
+    lines.set_offset_transform(ax.figure.dpi_scale_trans)
     lines.set_array(load if has_room.any() else flow)
     lines.set_clim(0, None)
-    ax.add_collection(lines)
+    ax.add_collection(lines, autolim=False)
+    ax.update_datalim(ends.reshape(-1, 2))
     ax.autoscale_view()
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
@@ -57,10 +60,9 @@ def draw(network: Network, flow: np.ndarray, positions: Positions, ax: Any) -> A
     return ax
 
 
-def _beside(ends: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Shift lines sideways by about half their width, so that both directions of a road show."""
+def _sideways(ends: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Return shifts in inches, of half a line's width, so that both directions of a road show."""
     along = ends[:, 1] - ends[:, 0]
     length = np.maximum(np.linalg.norm(along, axis=1, keepdims=True), np.finfo(float).tiny)
     right = np.stack([along[:, 1], -along[:, 0]], axis=1) / length
-    point = np.ptp(ends, axis=(0, 1)).max() / 400  # a map is some 400 points wide
-    return ends + (right * point * (0.5 * width[:, None] + 0.3))[:, None, :]
+    return right * (0.5 * width[:, None] + 0.2) / 72
