@@ -6,7 +6,6 @@ A solution u = (x, y, z) satisfies R(u, θ) = u - P_U(u - F(u)) = 0, so its tang
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,19 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.inputs import Checked, Rows
-from jaxvi.linear import dense
-from jaxvi.linear.kkt import KKT, Slope, jacobian
-from jaxvi.linear.krylov import gmres
-from jaxvi.numerics import epsilon, maxima
+from jaxvi.linear.kkt import KKT, Slope
+from jaxvi.linear.singular import solve_singular
+from jaxvi.numerics import join
 from jaxvi.scaling import equilibrate, unscaled
-from jaxvi.sets import NonNegative
-from jaxvi.sparse import SparseMatrix
-from jaxvi.system import System
-
-Map = Callable[[Array], Array]
-
-_REFINEMENTS = 30
-_PRODUCTS = 20_000
+from jaxvi.sets import NonNegative, Set
+from jaxvi.system import System, Units
 
 
 @eqx.filter_custom_jvp
@@ -50,83 +42,57 @@ def _tangent(
     problem: Checked, change: Checked, u: Array, converged: Array, smoothing: Array | None
 ) -> Array:
     u = jnp.where(converged, u, 0)
-    frozen, point = jax.lax.stop_gradient((eqx.filter(problem, eqx.is_array), u))
-    system = eqx.combine(frozen, problem).system()
-    is_dense = system.size <= dense.AUTOMATIC_LIMIT
-    x = point[: system.n]
-    if smoothing is None:
-        units = equilibrate(system, jacobian(system, x, is_dense), x, system.f(x))
-    else:
-        units = unscaled(system)
-    scale = jnp.concatenate(units.leave(jnp.ones_like(x), jnp.ones_like(system.d)))
+    arrays, point = jax.lax.stop_gradient((eqx.filter(problem, eqx.is_array), u))
+    frozen = eqx.combine(arrays, problem).system()
+    units = _units(frozen, point) if smoothing is None else unscaled(frozen)
+    scale = join(*units.leave(jnp.ones_like(units.columns), jnp.ones_like(units.rows)))
+    in_units = lambda system: _smoothed(system, smoothing).scaled(units)
+    u, point, frozen = u / scale, point / scale, in_units(frozen)
 
-    def condition(problem: Checked, u: Array) -> Array:
-        system = _gated(problem, converged).system().scaled(units)
-        return u - _projection(system, smoothing)(u - system.F(u))
+    gated = lambda problem: in_units(_gated(problem, converged).system())
+    in_data = eqx.filter_jvp(lambda p: _condition(gated(p), u), (problem,), (change,))[1]
+    at_gated = lambda u: _condition(gated(problem), _gate(converged, u))
+    in_u = lambda v: jax.jvp(at_gated, (u,), (v,))[1]
 
-    system, point = system.scaled(units), point / scale
-    slope = Slope.at(system, _projection(system, smoothing), point - system.F(point))
     # ∂ᵤR = I - P' + P'F' is the transpose of this matrix.
-    kkt = KKT(system.jacobian(point[: system.n]), system.C, slope, 0.0).adjoint
-    solve = functools.partial(_direct if is_dense else _iterative, kkt)
+    slope = Slope.at(frozen, point - frozen.F(point))
+    kkt = KKT(frozen.jacobian(point[: frozen.n]), frozen.C, slope, 0.0).adjoint
+    # K passes over slopes that are not finite, which is only right in rows that a bound holds.
+    probe = jax.jvp(functools.partial(_condition, frozen), (point,), (jnp.ones_like(point),))[1]
 
-    u = u / scale
-    in_data = eqx.filter_jvp(lambda problem: condition(problem, u), (problem,), (change,))[1]
-    in_u = lambda v: jax.jvp(lambda u: condition(problem, _gate(converged, u)), (u,), (v,))[1]
-    masked = lambda transposed, _, b: jnp.where(
-        converged, solve(transposed, jnp.where(converged, b, 0)), 0
-    )
-    solves = functools.partial(masked, True), functools.partial(masked, False)
+    def solve(transposed: bool, _: Any, b: Array) -> Array:
+        x = solve_singular(kkt, jnp.where(converged, b, 0), transposed)
+        return jnp.where(converged, jnp.where(jnp.isfinite(jnp.sum(probe)), x, jnp.nan), 0)
+
+    solves = functools.partial(solve, True), functools.partial(solve, False)
     tangent = jax.lax.custom_linear_solve(in_u, -in_data, *solves)
     return jnp.where(converged, scale * tangent, 0) + _poison(change, u, converged)
 
 
-def _projection(system: System, smoothing: Array | None) -> Map:
-    """The projection on U, or its smooth stand-in."""
-    if smoothing is None:
-        return system.project_pair
-
-    def project(u: Array) -> Array:
-        x, dual = system.split(u)
-        x = system.apply(lambda x: system.domain.smooth_project(x, smoothing), x)
-        z = NonNegative().smooth_project(dual, smoothing)
-        return jnp.concatenate([x, jnp.where(system.is_equality, dual, z)])
-
-    return project
+def _condition(system: System, u: Array) -> Array:
+    return u - system.project_pair(u - system.F(u))
 
 
-def _direct(kkt: KKT, transposed: bool, b: Array) -> Array:
-    """Solve with K or Kᵀ, from one factorisation of K under a tiny r.
-
-    Each term of the sum removes the bias that r left in the one before. Where K is singular and b
-    is out of its range, the terms tend to one null vector, which is taken out again.
-    """
-    eps = epsilon(b)
-    shift = eps**0.75
-    solve = dense.factor(kkt._replace(r=shift).dense())
-
-    def add_term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, total, term, *_ = carry
-        new = solve(jnp.where(count == 0, b, shift * (kkt.slope @ term)), transposed)
-        size, change, answer = maxima(abs(new), abs(new - term), abs(total - count * new))
-        goes_on = jnp.minimum(size, change) > eps**0.55 * answer + 8 * eps * size
-        return count + 1, total + new, new, change < size, goes_on | (count == 0)
-
-    zeros, yes = jnp.zeros_like(b), jnp.asarray(True)
-    start = jnp.zeros((), b.dtype), zeros, zeros, yes, yes
-    unfinished = lambda carry: (carry[0] < _REFINEMENTS) & carry[-1]
-    count, total, term, is_null, _ = jax.lax.while_loop(unfinished, add_term, start)
-    return total - jnp.where(is_null, count * term, 0)
+def _units(system: System, u: Array) -> Units:
+    x = u[: system.n]
+    return equilibrate(system, system.jacobian(x), x, system.f(x))
 
 
-def _iterative(kkt: KKT, transposed: bool, b: Array) -> Array:
-    """Solve with K or Kᵀ by GMRES; NaN where that does not converge."""
-    if transposed:
-        # Kᵀ(b + P'v) = b if v solves a system of K's own form, with F' and F'ᵀ exchanged.
-        other = kkt.adjoint
-        return b + kkt.slope @ _iterative(other, False, b - other.apply_derivative(b))
-    x, error = gmres(kkt.__matmul__, kkt.preconditioner(1e-3), b, epsilon(b) ** 0.7, _PRODUCTS)
-    return jnp.where(error <= epsilon(b) ** 0.5, x, jnp.nan)
+class _Smooth(Set):
+    """A set whose projection is the smooth stand-in of another's."""
+
+    exact: Set
+    mu: Array
+
+    def project(self, x: Any) -> Any:
+        return self.exact.smooth_project(x, self.mu)
+
+
+def _smoothed(system: System, mu: Array | None) -> System:
+    if mu is None:
+        return system
+    smooth = {"domain": _Smooth(system.domain, mu), "signs": _Smooth(NonNegative(), mu)}
+    return dataclasses.replace(system, **smooth)
 
 
 def _gate(converged: Array, value: Array) -> Array:
@@ -135,17 +101,17 @@ def _gate(converged: Array, value: Array) -> Array:
 
 
 def _gated(problem: Checked, converged: Array) -> Checked:
-    """Gate the problem's data. Matrices need no gate, and would lose their sharing by one."""
+    """Gate the problem's data. A matrix needs no gate, and one would undo a batch's sharing."""
+
+    def has_matrix(node: Any) -> bool:
+        return isinstance(node, Rows) and not callable(node.matrix)
 
     def gate(node: Any) -> Any:
-        if isinstance(node, Rows) and isinstance(node.matrix, Array | SparseMatrix):
+        if has_matrix(node):
             return dataclasses.replace(node, vector=jax.tree.map(gate, node.vector))
         return _gate(converged, node) if eqx.is_inexact_array(node) else node
 
-    is_explicit = lambda node: (
-        isinstance(node, Rows) and not callable(node.matrix) and node.matrix is not None
-    )
-    return jax.tree.map(gate, problem, is_leaf=is_explicit)
+    return jax.tree.map(gate, problem, is_leaf=has_matrix)
 
 
 def _poison(change: Checked, u: Array, converged: Array) -> Array:

@@ -154,7 +154,7 @@ def _map_eagerly(
     progress: bool | None,
 ) -> PyTree:
     """Send the chunks from Python, so that progress shows and every core has work."""
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     size = len(items[0])
     count = -(-size // (chunk * len(devices)))

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.layout import Flat, Layout, as_point, is_list_of_numbers, ravel
-from jaxvi.numerics import epsilon, largest, noise
+from jaxvi.numerics import epsilon, join, largest, noise
 from jaxvi.operators import Dense, Derivative, Operator, dense_if_small, negative, stack
 from jaxvi.problem import Affine, Matrix, Problem
 from jaxvi.sets import Set
 from jaxvi.sparse import SparseMatrix
 from jaxvi.system import AffineMap, System
-from jaxvi.tracing import Traced, trace
+from jaxvi.tracing import Traced, trace, with_forward_mode
 
 PyTree = Any
 
@@ -76,7 +76,7 @@ class Checked(eqx.Module):
         form = self.layout, self.dtype
         f = AffineMap(*self.f.flat(*form)) if isinstance(self.f, Rows) else Flat(self.f, form[0])
         (A, b), (G, h) = self.equalities.flat(*form), self.inequalities.flat(*form)
-        C, d = stack(A, negative(G)), jnp.concatenate([b, -h])
+        C, d = stack(A, negative(G)), join(b, -h)
         return System(f, self.domain, C, d, self.equalities.count, self.layout)
 
     def is_valid(self) -> Array:
@@ -170,7 +170,7 @@ def _widest(trees: list[PyTree], least: Any) -> Any:
 
 def _trace(name: str, function: Callable, x: PyTree, *args: PyTree) -> Traced:
     try:
-        return trace(function, x, *args)
+        return with_forward_mode(trace(function, x, *args))
     except _TRACER_ERRORS as error:
         raise TypeError(
             f"{name} must be traceable by JAX, but it used x as a concrete value. Call jax.numpy "

@@ -21,6 +21,14 @@ def _any_item_batched(_size: int, _batched: list[bool], condition: Array) -> tup
     return any_item(jnp.any(condition, axis=0)), False
 
 
+def group_width(entries: int, size: int) -> int:
+    """How many of `size` items, with vectors of that many entries, to work on at once.
+
+    On a CPU a group should stay in the cache; an accelerator wants all the work that it can get.
+    """
+    return max(1, min(512, 2**13 // entries)) if jax.default_backend() == "cpu" else size
+
+
 def map_in_groups(function: Callable, width: int, batched: PyTree, inputs: PyTree) -> PyTree:
     """As `vmap(function)(inputs)`, one group of at most `width` items after another.
 
@@ -29,7 +37,7 @@ def map_in_groups(function: Callable, width: int, batched: PyTree, inputs: PyTre
     """
     run, items = _split(function, batched, inputs)
     size = len(items[0])
-    groups = -(-size // width)
+    groups = -(-size // max(width, 1))
     if groups <= 1:
         return run(items)
     width = -(-size // groups)

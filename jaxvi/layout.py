@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi.numerics import join, split
+
 PyTree = Any
 
 
@@ -33,7 +35,7 @@ class Layout:
     def unflatten(self, flat: Array) -> PyTree:
         """Shape the last axis as x; axes before it stay in front."""
         ends = list(itertools.accumulate(map(math.prod, self.shapes)))
-        pieces = jnp.split(flat, ends[:-1], axis=-1) if len(ends) > 1 else [flat]
+        pieces = split(flat, *ends[:-1])
         shaped = zip(pieces, self.shapes, strict=True)
         return self.structure.unflatten(p.reshape(flat.shape[:-1] + s) for p, s in shaped)
 
@@ -57,7 +59,7 @@ class Flat(eqx.Module):
 def ravel(x: PyTree, dtype: Any = None) -> Array:
     """All entries of a pytree in one vector."""
     leaves = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(x)]
-    return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+    return join(*leaves)
 
 
 def as_point(x: PyTree) -> PyTree:

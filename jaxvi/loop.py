@@ -10,7 +10,7 @@ from jax import Array
 from jaxvi.certificates import endless_ray, infeasibility
 from jaxvi.compiling import compiled
 from jaxvi.lanes import any_item
-from jaxvi.numerics import epsilon, largest, select, sums
+from jaxvi.numerics import epsilon, join, largest, select, sums
 from jaxvi.solvers.base import Solver
 from jaxvi.status import Status
 from jaxvi.stopping import Measure, Sizes, Tolerance, largest_violation, measure
@@ -200,7 +200,7 @@ def _keep_best(old: Outcome, stage: Stage, point: Iterate, seen: Measure, taken:
     return old._replace(
         best=select(better, point, old.best),
         merit=jnp.where(better, seen.merit, old.merit),
-        solver=jnp.where((better & (taken > 0)) | (old.solver < 0), stage.index, old.solver),
+        solver=jnp.where((better & (taken > 0)) | first, stage.index, old.solver),
         start_size=jnp.where(first, seen.f_size, old.start_size),
     )
 
@@ -227,19 +227,21 @@ def _certify(
 
     def search() -> tuple[Array, Array]:
         drift, dual_drift = x - before.point.x, dual - before.point.dual
-        endless, ray = endless_ray(system, sizes, x, seen, drift, dual_drift)
-        found = jnp.asarray(int(Status.NO_SOLUTION), jnp.int32), nothing.at[: system.n].set(ray)
-        result = select(slow & endless & now.feasible, found, (status, nothing))
-        if dual.size == 0:
-            return result
-        infeasible, weights = infeasibility(system, sizes, x, seen, dual_drift)
-        found = jnp.asarray(int(Status.INFEASIBLE), jnp.int32), nothing.at[system.n :].set(weights)
-        return select(slow & infeasible & ~now.feasible, found, result)
+        result, code = (status, nothing), lambda verdict: jnp.asarray(int(verdict), jnp.int32)
+        if not system.domain.is_bounded():
+            endless, ray = endless_ray(system, sizes, x, seen, drift, dual_drift)
+            found = code(Status.NO_SOLUTION), join(ray, jnp.zeros_like(dual))
+            result = select(slow & endless & now.feasible, found, result)
+        if dual.size:
+            infeasible, weights = infeasibility(system, sizes, x, seen, dual_drift)
+            found = code(Status.INFEASIBLE), join(jnp.zeros_like(x), weights)
+            result = select(slow & infeasible & ~now.feasible, found, result)
+        return result
 
     return jax.lax.cond(any_item(slow), search, lambda: (status, nothing))
 
 
 def _record(system: System, history: Array, point: Iterate, steps: Array, on: Array) -> Array:
     residual = largest_violation(system, point.x, point.dual)
-    row = jnp.concatenate([jnp.stack([residual, point.r, point.beta]), point.x, point.dual])
+    row = join(jnp.stack([residual, point.r, point.beta]), point.x, point.dual)
     return history.at[jnp.where(on, steps, len(history))].set(row[: history.shape[1]], mode="drop")

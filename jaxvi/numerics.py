@@ -1,5 +1,6 @@
 """Small array helpers that the whole core shares."""
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -48,6 +49,22 @@ def sums(*vectors: Array) -> list[Array]:
 def _reduce(combine: Callable[[Array, Array], Array], vectors: tuple[Array, ...]) -> list[Array]:
     zeros = [np.zeros((), v.dtype) for v in vectors]
     return jax.lax.reduce([*vectors], zeros, lambda a, b: [*map(combine, a, b)], (0,))
+
+
+def join(*vectors: Array) -> Array:
+    """Concatenate vectors. Empty ones are left out, for the reason given in `split`."""
+    filled = [v for v in vectors if v.size] or [vectors[0]]
+    return filled[0] if len(filled) == 1 else jnp.concatenate(filled)
+
+
+def split(v: Array, *cuts: int) -> list[Array]:
+    """Cut the last axis.
+
+    An empty piece is made afresh: after an empty slice of a concatenation, XLA (as of JAX 0.12)
+    can fail to compile the LAPACK calls in the same program.
+    """
+    spans = itertools.pairwise((0, *cuts, v.shape[-1]))
+    return [v[..., i:j] if j > i else jnp.zeros((*v.shape[:-1], 0), v.dtype) for i, j in spans]
 
 
 def finite(v: Array) -> Array:

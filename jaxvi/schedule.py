@@ -13,14 +13,13 @@ import jax
 from jax import Array
 
 from jaxvi.compiling import compiled, has_tracers
-from jaxvi.lanes import any_item, map_in_groups, update_where
+from jaxvi.lanes import any_item, group_width, map_in_groups, update_where
 from jaxvi.loop import Limits, Outcome, run
 from jaxvi.plan import Setting, plan
 from jaxvi.solvers import FactoredADM, Solver
 from jaxvi.system import AffineMap, System
 
-_GROUP_ENTRIES = 2**13
-_FALLBACK_WIDTH = 8
+_STRAGGLERS = 16  # A later stage works in groups this many times smaller, as it has fewer items.
 
 
 class Job(NamedTuple):
@@ -92,19 +91,11 @@ def _run_batch(size: int, batched: tuple, inputs: tuple, static: Job, is_warm: b
             stage = dataclasses.replace(stage, solver=factorised, budget=budget)
         return run(job.system, stage, job.limits, inputs[1])
 
-    width, narrow = _widths(sample.system, size)
+    width = group_width(sample.system.size, size)
     outcome = map_in_groups(functools.partial(run_stage, 0), width, batched, inputs)
     limit_axes = jax.tree.map(lambda flag: 0 if flag else None, flags.limits)
     for position in range(1, len(outline)):
         needed = jax.vmap(_needs_more, (0, limit_axes))(outcome, arrays.limits)
         stage = functools.partial(run_stage, position)
-        outcome = update_where(needed, stage, narrow, flags, arrays, outcome)
+        outcome = update_where(needed, stage, max(1, width // _STRAGGLERS), flags, arrays, outcome)
     return outcome
-
-
-def _widths(system: System, size: int) -> tuple[int, int]:
-    """The items in a group of the first stage, and of a later one."""
-    if jax.default_backend() != "cpu":
-        return size, 1024
-    width = max(1, min(512, _GROUP_ENTRIES // system.size))
-    return width, min(width, _FALLBACK_WIDTH)

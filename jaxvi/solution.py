@@ -79,7 +79,7 @@ class Solution(eqx.Module):
     @property
     def solver(self) -> Any:
         """The name of the solver that produced x; for a batch, an array of names."""
-        names = np.array(self.solver_names)[np.asarray(self.solver_index)]
+        names = np.take(self.solver_names, np.asarray(self.solver_index), mode="clip")
         return names if names.ndim else str(names)
 
     @property
@@ -100,17 +100,7 @@ class Solution(eqx.Module):
         """Name the variables and rows that are furthest from holding, with their violations."""
         if self.status.ndim:
             raise ValueError("worst() needs one item: take jax.tree.map(lambda a: a[i], sol).")
-        variables = jax.tree.leaves_with_path(self.violations.x)
-        blocks = [(f"x{jax.tree_util.keystr(path)}", leaf) for path, leaf in variables]
-        blocks += [("row A", self.violations.y), ("row G", self.violations.z)]
-        entries = []
-        for name, block in blocks:
-            sizes = np.abs(np.asarray(block))
-            for flat in np.argsort(sizes, axis=None)[::-1][:count]:
-                index = [int(i) for i in np.unravel_index(flat, sizes.shape)]
-                entries.append((f"{name}{index or ''}", float(sizes.flat[flat])))
-        entries.sort(key=lambda entry: -np.inf if np.isnan(entry[1]) else -entry[1])
-        return [entry for entry in entries[:count] if entry[1] != 0]
+        return _largest_entries(self.violations, count)
 
     def raise_for_status(self) -> "Solution":
         """Raise a `SolveError` with `message` unless every item converged; else return self."""
@@ -126,7 +116,10 @@ class Solution(eqx.Module):
     def _describe(self, failure: Status, failed: np.ndarray) -> str:
         items = np.argwhere(failed)
         first = jax.tree.map(lambda leaf: leaf[tuple(items[0])], self)
-        worst = ", ".join(f"{name} ({size:.1e})" for name, size in first.worst(3))
+        is_proved = failure == Status.INFEASIBLE
+        entries = _largest_entries(first.certificate if is_proved else first.violations, 3)
+        worst = ", ".join(f"{n} ({v:.1e})" for n, v in entries if not v < 1e-3 * entries[0][1])
+        heading = "In conflict" if is_proved else "Furthest off"
         subject, where = failure.name, ""
         if failed.ndim:
             names = [
@@ -135,7 +128,7 @@ class Solution(eqx.Module):
             listed = ", ".join(names + ["..."] * (len(items) > _MOST_NAMED))
             subject += f" for {len(items)} of {failed.size} items ({listed})"
             where = f" in item {names[0]}"
-        return f"{subject}: {ADVICE[failure]}" + f" Furthest off{where}: {worst}." * bool(worst)
+        return f"{subject}: {ADVICE[failure]}" + f" {heading}{where}: {worst}." * bool(worst)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or isinstance(self.status, jax.core.Tracer):
@@ -154,3 +147,17 @@ class Solution(eqx.Module):
         if np.any(status != Status.CONVERGED):
             lines.append(self.message)
         return "Solution(\n  " + "\n".join(lines).replace("\n", "\n  ") + "\n)"
+
+
+def _largest_entries(parts: Parts, count: int) -> list[tuple[str, float]]:
+    """The names and magnitudes of the largest entries that are not 0, NaN first."""
+    variables = jax.tree.leaves_with_path(parts.x)
+    blocks = [(f"x{jax.tree_util.keystr(path)}", leaf) for path, leaf in variables]
+    entries = []
+    for name, block in (*blocks, ("row A", parts.y), ("row G", parts.z)):
+        sizes = np.abs(np.asarray(block))
+        for flat in np.argsort(sizes, axis=None)[::-1][:count]:
+            index = [int(i) for i in np.unravel_index(flat, sizes.shape)]
+            entries.append((f"{name}{index or ''}", float(sizes.flat[flat])))
+    entries.sort(key=lambda entry: -np.inf if np.isnan(entry[1]) else -entry[1])
+    return [entry for entry in entries[:count] if entry[1] != 0]

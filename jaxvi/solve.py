@@ -15,7 +15,7 @@ from jaxvi.compiling import compiled
 from jaxvi.inputs import Checked
 from jaxvi.layout import ravel
 from jaxvi.loop import Limits, Outcome, begin
-from jaxvi.numerics import finite
+from jaxvi.numerics import finite, join, split
 from jaxvi.plan import solver_names
 from jaxvi.problem import Problem
 from jaxvi.schedule import Job, run_plan
@@ -170,13 +170,14 @@ def _finish(
     names: tuple[str, ...],
 ) -> Solution:
     best, converged = outcome.best, outcome.status == int(Status.CONVERGED)
-    # A finite x lets a loss mask a failed item by multiplying.
-    u = attach(problem, finite(jnp.concatenate([best.x, best.dual])), converged, smoothing)
+    # Even a start of NaN gives a point of X, so that a loss can mask the item and stay finite.
+    x = jnp.where(jnp.all(jnp.isfinite(best.x)), best.x, system.project(finite(best.x)))
+    u = attach(problem, finite(join(x, best.dual)), converged, smoothing)
     parts = functools.partial(_parts, system)
-    left = jnp.concatenate(violations(system, best.x, best.dual, system.f(best.x)))
+    left = join(*violations(system, best.x, best.dual, system.f(best.x)))
     history = None
     if outcome.history is not None:
-        scalars, points = jnp.split(outcome.history, [3], axis=1)
+        scalars, points = split(outcome.history, 3)
         history = History(*scalars.T, *(parts(points) if points.size else ()))
     return Solution(
         *parts(u),
@@ -195,5 +196,5 @@ def _finish(
 
 
 def _parts(system: System, u: Array) -> Parts:
-    x, y, z = jnp.split(u, [system.n, system.n + system.equalities], axis=-1)
+    x, y, z = split(u, system.n, system.n + system.equalities)
     return Parts(system.layout.unflatten(x), y, z)

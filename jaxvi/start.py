@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxvi.inputs import Checked, check
 from jaxvi.layout import ravel
+from jaxvi.numerics import split
 from jaxvi.problem import Problem
 from jaxvi.solution import Solution
 from jaxvi.system import Iterate, System
@@ -27,7 +28,7 @@ class Start(NamedTuple):
 
     def dual(self, system: System) -> Array:
         """y and z in one vector, zero where absent."""
-        blocks = zip((self.y, self.z), jnp.split(system.d, [system.equalities]), strict=True)
+        blocks = zip((self.y, self.z), split(system.d, system.equalities), strict=True)
         filled = [jnp.zeros_like(like) if given is None else given for given, like in blocks]
         return ravel(filled, system.d.dtype)
 

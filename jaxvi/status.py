@@ -30,8 +30,8 @@ ADVICE = {
         "or try solver=NewtonADM()."
     ),
     Status.INFEASIBLE: (
-        "no point of the domain meets the constraints. The rows in conflict are those with "
-        "large entries in sol.certificate.y and sol.certificate.z: relax one of them."
+        "no point of the domain meets the constraints, as sol.certificate proves. "
+        "Relax a row in conflict, or widen the domain."
     ),
     Status.DIVERGED: (
         "the iterates grew without bound. Check the sign of f and that it is monotone; "
@@ -47,7 +47,8 @@ ADVICE = {
     ),
     Status.STALLED: (
         "the residual stopped falling. The tolerance may be below the rounding noise of f: "
-        "raise tol or rtol, rescale the problem, or try another start."
+        "raise tol or rtol, or rescale the problem. Otherwise check that f is continuous and "
+        "finite near sol.x, or try another start."
     ),
     Status.INVALID_INPUT: (
         "a value is out of range. Check that the domain is not empty (lower <= upper, "

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.numerics import epsilon, finite, largest, maxima, noise, positive_or
+from jaxvi.numerics import epsilon, finite, join, largest, maxima, noise, positive_or
 from jaxvi.system import AffineMap, System
 
 ROUNDING = 16
@@ -61,7 +61,7 @@ def violations(system: System, x: Array, dual: Array, f: Array) -> tuple[Array, 
 
 def largest_violation(system: System, x: Array, dual: Array) -> Array:
     """The residual: the largest of the violations, or NaN if one of them is."""
-    entries = jnp.concatenate(violations(system, x, dual, system.f(x)))
+    entries = join(*violations(system, x, dual, system.f(x)))
     return jnp.where(jnp.any(jnp.isnan(entries)), jnp.nan, jnp.max(jnp.abs(entries)))
 
 

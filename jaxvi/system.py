@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.layout import Layout, ravel
+from jaxvi.numerics import join, split
 from jaxvi.operators import Derivative, Operator, Scaled
-from jaxvi.sets import Set
+from jaxvi.sets import NonNegative, Set
 
 
 class Iterate(NamedTuple):
@@ -54,7 +55,7 @@ class System(eqx.Module):
     """The variational inequality (3) in u = (x, dual), with F(u) = (f(x) - Cᵀdual, Cx - d).
 
     C is A above -G and d is b above -h, so the first `equalities` rows ask for Cx = d and have free
-    multipliers y; the others ask for Cx >= d and have multipliers z >= 0.
+    multipliers y; the others ask for Cx >= d and have multipliers z in `signs`, z >= 0.
     """
 
     map: Callable[[Array], Array]
@@ -64,6 +65,7 @@ class System(eqx.Module):
     equalities: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
     units: Units | None = None
+    signs: Set = eqx.field(default_factory=NonNegative)
 
     @property
     def n(self) -> int:
@@ -137,18 +139,19 @@ class System(eqx.Module):
         """Clip the multipliers of inequalities at 0."""
         if self.equalities == dual.size:
             return dual
-        return jnp.where(~self.is_equality & (dual < 0), 0, dual)
+        return jnp.where(self.is_equality, dual, self.signs.project(dual))
 
     def split(self, u: Array) -> tuple[Array, Array]:
         """u as (x, dual)."""
-        return u[: self.n], u[self.n :]
+        x, dual = split(u, self.n)
+        return x, dual
 
     def F(self, u: Array) -> Array:
         """The map of (3)."""
         x, dual = self.split(u)
-        return jnp.concatenate([self.f(x) - self.C.T @ dual, self.slack(x)])
+        return join(self.f(x) - self.C.T @ dual, self.slack(x))
 
     def project_pair(self, u: Array) -> Array:
         """The projection on the set U of (3)."""
         x, dual = self.split(u)
-        return jnp.concatenate([self.project(x), self.project_dual(dual)])
+        return join(self.project(x), self.project_dual(dual))

@@ -20,6 +20,8 @@ from jaxvi.fingerprint import digest, fingerprint
 PyTree = Any
 
 _MOST_CACHED = 16
+_MOST_CACHED_BYTES = 2**25
+_MOST_LITERALS = 64
 _cache: collections.OrderedDict[Hashable, "Traced"] = collections.OrderedDict()
 
 
@@ -31,6 +33,10 @@ class _Program:
         self.outputs, self.structure = jax.tree.flatten(outputs)
         self.key = (_key(jaxpr), self.structure)
         self.hash = hash(self.key)
+
+    @functools.cached_property
+    def text(self) -> str:
+        return str(self.jaxpr)
 
     def __hash__(self) -> int:
         return self.hash
@@ -55,6 +61,35 @@ class Traced(eqx.Module):
         inputs = (*self.constants, *self.bound, *jax.tree.leaves(x))
         outputs = core.jaxpr_as_fun(core.ClosedJaxpr(self.program.jaxpr, ()))(*inputs)
         return jax.tree.unflatten(self.program.structure, outputs)
+
+
+class _BothModes(Traced):
+    """A function with a `custom_vjp` inside. Its forward rule is its reverse rule, transposed."""
+
+    def __call__(self, x: PyTree) -> PyTree:
+        return _call_both_ways((Traced(self.program, self.constants, self.bound), x))
+
+
+def _call(inputs: tuple[Traced, PyTree]) -> PyTree:
+    return inputs[0](inputs[1])
+
+
+_call_both_ways = eqx.filter_custom_jvp(_call)
+
+
+@_call_both_ways.def_jvp
+def _forward_from_reverse(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    is_moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
+    moving, fixed = eqx.partition(primals[0], is_moving)
+    value, pull = jax.vjp(lambda moving: _call(eqx.combine(moving, fixed)), moving)
+    return value, jax.vjp(pull, value)[1](tangents)[0]
+
+
+def with_forward_mode(function: Traced) -> Traced:
+    """Make `jax.jvp` work on a function, as Newton steps and the stopping test need."""
+    if "custom_vjp_call" not in function.program.text:
+        return function
+    return _BothModes(function.program, function.constants, function.bound)
 
 
 def as_pytree(function: Callable) -> Callable:
@@ -119,23 +154,48 @@ def _trace(call: Callable, bound: list[jax.Array], shapes: PyTree) -> Traced:
     # Products in f keep full precision on accelerators, where the default would be TF32.
     with jax.default_matmul_precision("highest"):
         closed, outputs = jax.make_jaxpr(call, return_shape=True)(bound, shapes)
+        jaxpr, literals = _without_literals(closed.jaxpr)
+        constants = [*map(_snapshot, closed.consts), *literals]
         # A second pass makes the constants ordinary inputs of the program.
-        evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        # A NumPy array is copied, so that the trace outlives later changes to it.
-        constants = [c if isinstance(c, jax.Array) else _snapshot(c) for c in closed.consts]
-        flat = jax.make_jaxpr(lambda constants, inputs: evaluate(constants, *inputs))(
-            constants, jax.tree.leaves((bound, shapes))
-        )
+        evaluate = lambda constants, inputs: jax.core.eval_jaxpr(jaxpr, [], *constants, *inputs)
+        flat = jax.make_jaxpr(evaluate)(constants, jax.tree.leaves((bound, shapes)))
     return Traced(_Program(flat.jaxpr, outputs), constants, [])
 
 
+def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[jax.Array]]:
+    """Make the floats written into a program its inputs, after its constants.
+
+    Otherwise each new value of a closed-over Python float would be a new program.
+    """
+    is_float = lambda v: isinstance(v, core.Literal) and jnp.issubdtype(v.aval.dtype, jnp.floating)
+    found = [v for equation in jaxpr.eqns for v in equation.invars if is_float(v)][:_MOST_LITERALS]
+    with jax.ensure_compile_time_eval():
+        values = [jnp.asarray(np.asarray(v.val, v.aval.dtype)) for v in found]
+    names = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
+    unused = iter(names)
+    rename = lambda v: next(unused, v) if is_float(v) else v
+    equations = [
+        equation.replace(invars=[*map(rename, equation.invars)]) for equation in jaxpr.eqns
+    ]
+    inputs = [*jaxpr.constvars, *names, *jaxpr.invars]
+    about = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    return core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, about), values
+
+
 def _snapshot(constant: Any) -> jax.Array:
+    """A NumPy array is copied, so that the trace outlives later changes to it."""
+    if isinstance(constant, jax.Array):
+        return constant
     with jax.ensure_compile_time_eval():
         return jnp.array(constant)
 
 
 def _remember(key: Hashable | None, traced: Traced) -> None:
     if key is None or any(isinstance(c, jax.core.Tracer) for c in traced.constants):
+        return
+    # A callback holds on to the very objects that it was traced with, not to equal ones.
+    is_large = sum(c.nbytes for c in traced.constants) > _MOST_CACHED_BYTES
+    if is_large or "callback" in traced.program.text:
         return
     _cache[key] = traced
     if len(_cache) > _MOST_CACHED:
@@ -156,7 +216,11 @@ def _key(value: Any) -> Hashable:
         return digest(np.asarray(value))
     if isinstance(value, float):
         return repr(float(value))
-    return value if isinstance(value, Hashable) else object()
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
 
 
 def _jaxpr_key(closed: Any) -> Hashable:

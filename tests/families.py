@@ -1,5 +1,8 @@
 """Random problems of the kinds that are hard for solvers, as dictionaries of NumPy arrays."""
 
+import operator
+
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -8,6 +11,12 @@ def stacked(draw, count, seed=0):
     rng = np.random.default_rng(seed)
     items = [draw(rng) for _ in range(count)]
     return {name: np.stack([item[name] for item in items]) for name in items[0]}
+
+
+def items(arrays, sol):
+    """The data and the solution of each item of a batch."""
+    for k in range(len(sol.status)):
+        yield jax.tree.map(operator.itemgetter(k), (arrays, sol))
 
 
 def matrix_game(rng, size=50):

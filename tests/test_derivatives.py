@@ -88,6 +88,25 @@ def test_repeated_and_empty_rows():
         assert_allclose(jacobian, [[0.5, -0.5, 0.5], [-0.5, 0.5, 0.5]], atol=1e-7)
 
 
+def test_what_is_not_unique_stays_small():
+    """Rows that depend on each other up to rounding, each moved alone: no solution is near."""
+    rows = np.random.default_rng(0).normal(size=(2, 4))
+    A = np.vstack([rows, 0.3 * rows[0] - 0.7 * rows[1]])
+    multipliers = lambda b: solve(Problem(lambda x: x, A=A, b=b), solver=NEWTON).y
+    for jacobian in both_modes(multipliers, A @ np.ones(4)):
+        assert np.abs(jacobian).max() < 100
+        assert_allclose(A.T @ jacobian @ A, np.linalg.pinv(rows) @ rows, atol=1e-7)
+
+
+def test_an_infinite_slope_is_harmless_behind_a_bound_and_nan_elsewhere():
+    def second(c, mix):
+        f = lambda x: jnp.array([jnp.sqrt(x[0]) + 1, x[1] - c + (jnp.sqrt(x[0]) if mix else 0)])
+        return x_of(Problem(f, POSITIVE), jnp.array([0.0, 2]))[1]
+
+    assert_allclose(jax.grad(second)(2.0, False), 1)
+    assert np.isnan(jax.grad(second)(2.0, True))
+
+
 def test_asymmetric_map_and_tiny_cotangent():
     M = np.array([[1.0, 2], [-2, 1]])
     pull = jax.vjp(lambda c: x_of(Problem(lambda x: M @ x - c), jnp.zeros(2)), jnp.ones(2))[1]
@@ -256,5 +275,6 @@ def test_gradients_agree_with_qpax():
     def theirs(N, *rest):
         return weights @ qpax.solve_qp_primal(gram(N), *rest, solver_tol=1e-8, target_kappa=1e-8)
 
-    gradients = [jax.jit(jax.grad(loss, range(6)))(*data) for loss in (ours, theirs)]
+    with jax.numpy_rank_promotion("allow"):
+        gradients = [jax.jit(jax.grad(loss, range(6)))(*data) for loss in (ours, theirs)]
     assert_allclose(*(ravel_pytree(gradient)[0] for gradient in gradients), atol=1e-5)

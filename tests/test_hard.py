@@ -12,11 +12,6 @@ from tests import families, maros
 from tests.problems import affine, numpy_residual
 
 
-def items(arrays, sol):
-    for k in range(len(sol.status)):
-        yield {name: array[k] for name, array in arrays.items()}, jax.tree.map(lambda a: a[k], sol)  # noqa: B023
-
-
 @pytest.mark.parametrize(
     "draw",
     [
@@ -32,7 +27,7 @@ def test_few_newton_steps_under_vmap(draw):
     assert sol.converged.all()
     assert set(sol.solver) == {"NewtonADM"}
     assert sol.steps.max() <= 60
-    assert max(numpy_residual(one, **own) for own, one in items(arrays, sol)) <= 1.01e-8
+    assert max(numpy_residual(one, **own) for own, one in families.items(arrays, sol)) <= 1.01e-8
 
 
 def test_planted_solutions():
@@ -40,7 +35,9 @@ def test_planted_solutions():
     sol = jax.device_get(jax.vmap(lambda a: solve(affine(**a)))(arrays))
     assert sol.converged.mean() >= 0.99
     assert not np.isin(sol.status, [jaxvi.Status.INFEASIBLE, jaxvi.Status.NO_SOLUTION]).any()
-    assert all(families.is_solved(one, own) for own, one in items(arrays, sol) if one.converged)
+    assert all(
+        families.is_solved(one, own) for own, one in families.items(arrays, sol) if one.converged
+    )
 
 
 @pytest.mark.parametrize(("is_small", "needed"), [(True, 21), (False, 5)])
@@ -67,14 +64,14 @@ def test_a_large_sparse_problem():
 
 
 def test_newton_krylov_takes_over_where_first_order_steps_stall():
-    """The rows are a Laplacian on a line, so that AAᵀ has condition 1e11."""
-    n = 1500
-    A = scipy.sparse.diags([1.0, -2, 1], [0, 1, 2], shape=(n - 2, n))
-    t = np.linspace(-1, 1, n)
-    sol = solve(jaxvi.Problem(lambda x: x - t**3, A=A, b=np.zeros(n - 2)), tol=1e-9)
+    """The rows tie neighbours in a chain, so that AAᵀ has condition 4e6."""
+    n = 3000
+    A = scipy.sparse.diags([1.0, -1], [0, 1], shape=(n - 1, n))
+    target = np.linspace(0, 2, n) ** 2
+    sol = solve(jaxvi.Problem(lambda x: x - target, A=A, b=np.zeros(n - 1)), tol=1e-9)
     assert sol.converged
     assert sol.solver == "NewtonADM"
-    assert_allclose(sol.x, np.polyval(np.polyfit(t, t**3, 1), t), atol=1e-3)
+    assert_allclose(sol.x, target.mean(), atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", [jaxvi.FactoredADM(), jaxvi.NewtonADM(linear="dense")])

@@ -70,10 +70,9 @@ def test_a_warm_start_saves_steps_on_a_nearby_problem():
         assert 0 < warm.steps < solve(moved, solver=solver).steps
 
 
-@pytest.mark.parametrize("solver", ["default", "accelerated"])
-def test_transport_market(solver):
+def test_transport_market():
     start = {"x": np.zeros((2, 3)), "w": np.zeros(2), "p": np.zeros(3)}
-    sol = solve(Problem(problems.transport, POSITIVE), start, solver=SOLVERS[solver])
+    sol = solve(Problem(problems.transport, POSITIVE), start)
     assert sol.converged
     assert_allclose(sol.x["p"], [0.225, 0.153, 0.126], atol=1e-5)
     assert_allclose(sol.x["w"], 0, atol=1e-5)

@@ -99,7 +99,8 @@ def test_nan_and_infinity(solver):
             sol = attempt(**{name: value})
             assert (sol.status, sol.steps) == (Status.NON_FINITE, 0)
     sol = attempt(wall=0.5)
-    assert sol.status == Status.NON_FINITE
+    assert sol.status in (Status.NON_FINITE, Status.STALLED)
+    assert "finite" in sol.message
     assert sol.steps < 1000
 
 

@@ -47,11 +47,11 @@ def test_new_numbers_neither_trace_nor_compile():
     assert len(traces) == 1
 
 
-def test_fresh_closures_over_new_arrays_share_a_compilation():
-    nearest = lambda c: solve(Problem(lambda x: x - c), np.zeros(2))
-    nearest(np.ones(2))
+def test_fresh_closures_over_new_numbers_share_a_compilation():
+    root = lambda t, c: solve(Problem(lambda x: t * x - c), np.zeros(2))
+    root(3.0, np.ones(2))
     with compilations() as events:
-        sol = nearest(np.array([4.0, 5]))
+        sol = root(2.0, np.array([8.0, 10]))
     assert not events
     assert_allclose(sol.x, [4, 5], atol=1e-6)
 

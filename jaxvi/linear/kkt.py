@@ -11,19 +11,18 @@ import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.linear import dense
-from jaxvi.linear.krylov import conjugate_gradients, gmres
-from jaxvi.numerics import dot, finite, positive_or
+from jaxvi.linear.krylov import Preconditioner, conjugate_gradients, gmres
+from jaxvi.numerics import dot, finite, join, positive_or, split
 from jaxvi.operators import Dense, Derivative, Operator, negative
 from jaxvi.system import System
 
 Method = Literal["elimination", "lu", "krylov"]
 
-_SCHUR_STEPS = 3000
+_SCHUR_STEPS = 5000
 
 
 class Slope(NamedTuple):
@@ -33,21 +32,19 @@ class Slope(NamedTuple):
     dual: Array
 
     @staticmethod
-    def at(system: System, project: Callable[[Array], Array], w: Array) -> "Slope":
-        """The slope at w of `project`, which acts on x and the multipliers together."""
-        diagonal = jax.jvp(project, (w,), (jnp.ones_like(w),))[1]
+    def at(system: System, w: Array) -> "Slope":
+        """The slope of the projection on U at w."""
         x, dual = system.split(w)
-        if system.is_box:
-            return Slope(*system.split(diagonal))
-        primal = lambda x: project(jnp.concatenate([x, dual]))[: system.n]
-        return Slope(Derivative(primal, x, system.n), diagonal[system.n :])
+        of_x = Derivative(system.project, x, system.n)
+        of_dual = Derivative(system.project_dual, dual, dual.size) @ jnp.ones_like(dual)
+        return Slope(of_x @ jnp.ones_like(x) if system.is_box else of_x, of_dual)
 
     def of_x(self, v: Array) -> Array:
         return self.x @ v if isinstance(self.x, Operator) else self.x * v
 
     def __matmul__(self, v: Array) -> Array:
-        n = v.size - self.dual.size
-        return jnp.concatenate([self.of_x(v[:n]), self.dual * v[n:]])
+        x, dual = split(v, v.size - self.dual.size)
+        return join(self.of_x(x), self.dual * dual)
 
 
 class KKT(NamedTuple):
@@ -65,8 +62,8 @@ class KKT(NamedTuple):
 
     def apply_derivative(self, v: Array) -> Array:
         """(F' + rI) v."""
-        x, dual = jnp.split(v, [self.J.shape[0]])
-        return jnp.concatenate([finite(self.J @ x) - self.C.T @ dual, self.C @ x]) + self.r * v
+        x, dual = split(v, self.J.shape[0])
+        return join(finite(self.J @ x) - self.C.T @ dual, self.C @ x) + self.r * v
 
     def __matmul__(self, v: Array) -> Array:
         moved = self.slope @ v
@@ -80,9 +77,9 @@ class KKT(NamedTuple):
         if isinstance(slope.x, Operator):
             P = slope.x.dense()
             left = dot(left, P) + jnp.pad(jnp.eye(n, dtype=dtype) - P, ((0, k), (0, 0)))
-            diagonal = jnp.concatenate([jnp.ones(n, dtype), slope.dual])
+            diagonal = join(jnp.ones(n, dtype), slope.dual)
         else:
-            diagonal = jnp.concatenate([slope.x, slope.dual])
+            diagonal = join(slope.x, slope.dual)
         return jnp.concatenate([left, right], 1) * diagonal[None, :] + jnp.diag(1 - diagonal)
 
     def solver(self, method: Method, rtol: float, products: int) -> Callable[[Array], Array]:
@@ -94,7 +91,7 @@ class KKT(NamedTuple):
         precondition = self.preconditioner()
         return lambda b: gmres(self.__matmul__, precondition, b, rtol, products)[0]
 
-    def preconditioner(self, floor: float = 0.0) -> Callable[[Array], Array]:
+    def preconditioner(self, floor: float = 0.0) -> Preconditioner:
         """K⁻¹ with J replaced by a diagonal, through the Schur complement of the rows."""
         C, slope, r = self.C, self.slope, self.r + floor
         diagonal = finite(self.J.row_norms()) + r
@@ -111,16 +108,16 @@ class KKT(NamedTuple):
         schur = lambda v: active * (C @ respond(C.T @ (active * v))) + own * v
         schur_diagonal = slope.dual * C.row_squares(jnp.sqrt(weights)) + own
 
-        def solve(b: Array) -> Array:
-            top, bottom = jnp.split(b, [C.shape[1]])
+        def solve(b: Array) -> tuple[Array, Array]:
+            top, bottom = split(b, C.shape[1])
             if bottom.size == 0:
-                return invert(top)
+                return invert(top), jnp.asarray(0)
             image = active * (bottom - C @ respond(top))
-            dual = conjugate_gradients(schur, schur_diagonal, image, 1e-4, _SCHUR_STEPS)
+            dual, steps = conjugate_gradients(schur, schur_diagonal, image, 1e-4, _SCHUR_STEPS)
             top = top + C.T @ (active * dual)
             passive = (bottom - C @ respond(top)) / own
             rows = jnp.where(slope.dual > 0.5, dual / positive_or(active, 1), passive)
-            return jnp.concatenate([invert(top), rows])
+            return join(invert(top), rows), steps
 
         return solve
 

@@ -16,11 +16,16 @@ from jaxvi.numerics import dot, epsilon, inner, norm, positive_or
 
 Map = Callable[[Array], Array]
 
+Preconditioner = Callable[[Array], tuple[Array, Array]]
+"""Returns its answer, and the inner steps that it took."""
+
 _BASIS_ENTRIES = 1_500_000
+_INNER_STEPS_A_PRODUCT = 50  # What one GMRES step counts for, against a budget of work.
 
 
 class _Arnoldi(NamedTuple):
     count: Array
+    budget: Array
     basis: Array
     directions: Array
     triangle: Array
@@ -28,37 +33,43 @@ class _Arnoldi(NamedTuple):
 
 
 def gmres(
-    product: Map, precondition: Map, b: Array, rtol: Array | float, products: int
+    product: Map, precondition: Preconditioner, b: Array, rtol: float, products: int
 ) -> tuple[Array, Array]:
-    """Restarted flexible GMRES. Returns x and its true residual, relative to b."""
+    """Restarted flexible GMRES. Returns x and its true residual, relative to b.
+
+    It stops after the work of `products` steps, that of the preconditioner included.
+    """
     length = min(b.size, max(12, min(200, _BASIS_ENTRIES // b.size)))
     scale = positive_or(jnp.max(jnp.abs(b)), 1)
     b = b / scale
     size = positive_or(norm(b), 1)
 
     def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        cycles, x, residual, _ = carry
-        trial = x + _cycle(product, precondition, residual, rtol * size, length)
+        budget, x, residual, _ = carry
+        change, budget = _cycle(product, precondition, residual, rtol * size, length, budget)
+        trial = x + change
         left = b - product(trial)
         gains = norm(left) < norm(residual)
         going = norm(left) < 0.9999 * norm(residual)
-        return cycles + 1, jnp.where(gains, trial, x), jnp.where(gains, left, residual), going
+        return budget, jnp.where(gains, trial, x), jnp.where(gains, left, residual), going
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        cycles, _, residual, going = carry
-        return going & (cycles * length < products) & (norm(residual) > rtol * size)
+        budget, _, residual, going = carry
+        return going & (budget > 0) & (norm(residual) > rtol * size)
 
-    start = jnp.asarray(0), jnp.zeros_like(b), b, jnp.asarray(True)
+    start = jnp.asarray(products * _INNER_STEPS_A_PRODUCT), jnp.zeros_like(b), b, jnp.asarray(True)
     _, x, residual, _ = jax.lax.while_loop(unfinished, restart, start)
     return scale * x, norm(residual) / size
 
 
-def _cycle(product: Map, precondition: Map, b: Array, target: Array, length: int) -> Array:
+def _cycle(
+    product: Map, precondition: Preconditioner, b: Array, target: Array, length: int, budget: Array
+) -> tuple[Array, Array]:
     size, index = norm(b), jnp.arange(length + 1)
 
     def extend(state: _Arnoldi) -> _Arnoldi:
         k = state.count
-        direction = precondition(state.basis[k])
+        direction, work = precondition(state.basis[k])
         w = product(direction)
         column = jnp.zeros(length + 1, b.dtype)
         for _ in range(2):  # One pass of Gram-Schmidt loses orthogonality.
@@ -72,6 +83,7 @@ def _cycle(product: Map, precondition: Map, b: Array, target: Array, length: int
         turned = jnp.stack([cos * upper + sin * lower, cos * lower - sin * upper])
         return _Arnoldi(
             k + 1,
+            state.budget - work - _INNER_STEPS_A_PRODUCT,
             state.basis.at[k + 1].set(w / positive_or(rest, 1)),
             state.directions.at[k].set(direction),
             state.triangle.at[:, k].set(column.at[k].set(diagonal)[:length]),
@@ -79,18 +91,21 @@ def _cycle(product: Map, precondition: Map, b: Array, target: Array, length: int
         )
 
     def unfinished(state: _Arnoldi) -> Array:
-        return (state.count < length) & (size * jnp.abs(state.rotation[state.count, 0]) > target)
+        left = size * jnp.abs(state.rotation[state.count, 0])
+        return (state.count < length) & (state.budget > 0) & (left > target)
 
     basis = jnp.zeros((length + 1, b.size), b.dtype)
     eye = jnp.eye(length + 1, dtype=b.dtype)
-    state = _Arnoldi(jnp.asarray(0), basis.at[0].set(b / size), basis[1:], eye[1:, 1:], eye)
+    state = _Arnoldi(jnp.asarray(0), budget, basis.at[0].set(b / size), basis[1:], eye[1:, 1:], eye)
     state = jax.lax.while_loop(unfinished, extend, state)
     image = jnp.where(index < state.count, size * state.rotation[:, 0], 0)[:length]
-    return dot(solve_triangular(state.triangle, image), state.directions)
+    return dot(solve_triangular(state.triangle, image), state.directions), state.budget
 
 
-def conjugate_gradients(product: Map, diagonal: Array, b: Array, rtol: float, steps: int) -> Array:
-    """Conjugate gradients with a diagonal preconditioner, for a positive definite matrix."""
+def conjugate_gradients(
+    product: Map, diagonal: Array, b: Array, rtol: float, steps: int
+) -> tuple[Array, Array]:
+    """Conjugate gradients with a diagonal preconditioner. Returns x and the steps taken."""
     start = b / diagonal
     target = max(rtol, epsilon(b)) ** 2 * inner(b, start)
 
@@ -104,4 +119,5 @@ def conjugate_gradients(product: Map, diagonal: Array, b: Array, rtol: float, st
         return count + 1, x + length * direction, residual, turned, new_size
 
     carry = jnp.asarray(0), jnp.zeros_like(b), b, start, inner(b, start)
-    return jax.lax.while_loop(lambda c: (c[0] < steps) & (c[4] > target), step, carry)[1]
+    count, x, *_ = jax.lax.while_loop(lambda c: (c[0] < steps) & (c[4] > target), step, carry)
+    return x, count

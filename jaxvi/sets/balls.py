@@ -51,6 +51,9 @@ class _NormBall(Set):
     def is_valid(self) -> jax.Array:
         return jnp.all(self.radius >= 0) & parameters.holds(jnp.isfinite, self.center)
 
+    def is_bounded(self) -> bool:
+        return True
+
     def _parameters(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
         name = type(self).__name__
         center = parameters.point_like(self.center, x, f"{name}: center")

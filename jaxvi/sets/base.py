@@ -48,6 +48,10 @@ class Set(eqx.Module):
         """Return whether the parameters describe a set that is not empty."""
         return jnp.asarray(True)
 
+    def is_bounded(self) -> bool:
+        """Return True if the set is bounded whatever its parameters, so that it holds no ray."""
+        return False
+
     def pool(self, weights: PyTree) -> PyTree:
         """Give each entry the largest weight among the entries that the projection couples.
 

@@ -68,6 +68,9 @@ class Product(Set):
     def is_valid(self) -> jax.Array:
         return jnp.all(jnp.stack([factor.is_valid() for factor in self._factors()]))
 
+    def is_bounded(self) -> bool:
+        return all(factor.is_bounded() for factor in self._factors())
+
     def pool(self, weights: PyTree) -> PyTree:
         return self._map(lambda factor, piece: factor.pool(piece), weights)
 

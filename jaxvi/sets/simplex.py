@@ -95,6 +95,9 @@ class Simplex(Set):
             (ids >= 0) & (ids < number)
         )
 
+    def is_bounded(self) -> bool:
+        return True
+
     def pool(self, weights: PyTree) -> PyTree:
         entries, _, groups, restore = self._layout(weights)
         return restore(jnp.broadcast_to(groups.spread(groups.max(entries)), entries.shape))

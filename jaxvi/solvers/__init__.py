@@ -2,7 +2,7 @@
 
 from jaxvi.solvers.accelerated import AcceleratedADM
 from jaxvi.solvers.base import Solver
-from jaxvi.solvers.correction import Prediction, correct, is_accurate, predict
+from jaxvi.solvers.correction import Prediction, correct, is_accurate, predict, update_dual
 from jaxvi.solvers.factored import FactoredADM
 from jaxvi.solvers.inexact import InexactADM
 from jaxvi.solvers.newton import NewtonADM
@@ -22,4 +22,5 @@ __all__ = [
     "is_accurate",
     "predict",
     "prepare",
+    "update_dual",
 ]

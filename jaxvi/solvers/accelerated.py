@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.layout import as_point, ravel
-from jaxvi.numerics import epsilon, finite, norm, positive_or, select
+from jaxvi.numerics import epsilon, finite, join, norm, positive_or, select, sums
 from jaxvi.operators import Derivative, Operator, Scaled
 from jaxvi.scaling import equilibrate
 from jaxvi.solvers.anderson import Anderson
@@ -18,6 +18,7 @@ from jaxvi.system import Iterate, System, Units
 
 _V = 0.95  # The constant of (13).
 _AIM = 0.6  # A new r aims at this ratio ‖ξ‖ / (r‖x - x̃‖).
+_GROWTH = 1.01  # A guess whose residual grew by more than this is dropped.
 _PENALTY_SHARE = 0.5  # β‖C‖² / r: the part of (13) that the rows use up.
 
 
@@ -83,7 +84,7 @@ class AcceleratedADM(Solver):
         J = self._jacobian(system, start.x)
         units = equilibrate(system, J, start.x, tangent(system.f(start.x)))
         scaled = system.scaled(units)
-        u = jnp.concatenate(units.enter(start.x, start.dual))
+        u = join(*units.enter(start.x, start.dual))
         one = jnp.ones((), u.dtype)
         r = positive_or(start.r, 2 * one)
         return AcceleratedState(
@@ -100,34 +101,26 @@ class AcceleratedADM(Solver):
 
     def step(self, system: System, state: AcceleratedState) -> AcceleratedState:
         system, r = system.scaled(state.units), state.pace.r
-        plain, slope, ratio = _plain_step(system, state.u, r, state.penalty)
-        # A guess is dropped if its residual grew. Only a plain point can show that r is too low.
-        is_worse = state.is_guess & ~(plain.size <= 1.5 * state.plain.size)
+        plain, ratio = _plain_step(system, state.u, r, state.penalty)
+        is_worse = state.is_guess & ~(plain.size <= _GROWTH * state.plain.size)
         is_kept = (ratio <= _V) & ~is_worse
         kept = select(is_kept, plain, state.plain)
         epoch, restarts, mean = state.epoch.advance(system, kept.image, r * kept.size, state.steps)
-        floor = epoch.weight / jnp.sqrt(state.penalty) * (system.size > system.n)
-        pace = select(is_worse, state.pace, _adapt(state.pace, slope, ratio, floor))
+        floor = epoch.weight / jnp.sqrt(state.penalty) if system.size > system.n else 0 * r
+        pace = select(is_worse, state.pace, _adapt(state.pace, ratio, floor))
         steady = pace.r == r
 
         continues = is_kept & steady & jnp.isfinite(state.plain.size)
         changes = plain.image - state.plain.image, plain.residual - state.plain.residual
         anderson = state.anderson.push(*changes, continues)
         guess = jnp.where(restarts, mean, anderson.extrapolate(kept.image, kept.residual))
-        is_guess = continues | (restarts & jnp.isfinite(kept.size))
         # Residuals under different r do not compare.
-        kept = kept._replace(size=jnp.where(steady & is_kept, kept.size, jnp.inf))
-        u = system.project_pair(jnp.where(is_guess & steady & is_kept, guess, kept.image))
+        is_sound = steady & is_kept
+        kept = kept._replace(size=jnp.where(is_sound, kept.size, jnp.inf))
+        is_guess = is_sound & (continues | restarts)
+        u = system.project_pair(jnp.where(is_guess, guess, kept.image))
         return AcceleratedState(
-            state.units,
-            state.penalty,
-            u,
-            is_guess & steady & is_kept,
-            kept,
-            pace,
-            anderson,
-            epoch,
-            state.steps + 1,
+            state.units, state.penalty, u, is_guess, kept, pace, anderson, epoch, state.steps + 1
         )
 
     def report(self, system: System, state: AcceleratedState) -> Iterate:
@@ -146,24 +139,25 @@ class AcceleratedADM(Solver):
         return Scaled(self.diagonal.astype(x.dtype), identity, jnp.ones_like(x))
 
 
-def _plain_step(system: System, u: Array, r: Array, penalty: Array) -> tuple[_Plain, Array, Array]:
-    """T(u) by (9), (5) and (14); the slope of f that it met; and the ratio that (13) bounds."""
+def _plain_step(system: System, u: Array, r: Array, penalty: Array) -> tuple[_Plain, Array]:
+    """T(u) by (9), (5) and (14), and the ratio that (13) bounds."""
     x, dual = system.split(u)
     trial = predict(system, x, dual, r, r * penalty)
     trial = trial._replace(error=system.apply(system.domain.tangent, trial.error))
-    image = jnp.concatenate([system.project(correct(trial, r)), trial.dual])
+    image = join(system.project(correct(trial, r)), trial.dual)
     # The G-norm of Lemma 3.2, over sqrt(r).
     weights = jnp.where(jnp.arange(system.size) < system.n, 1, 1 / (r * jnp.sqrt(penalty)))
     residual = weights * (u - image)
-    move = norm(x - trial.x) + 8 * epsilon(x) * norm(x)
-    ratio = jnp.where(jnp.all(trial.error == 0), 0, norm(trial.error) / (r * move))
-    return _Plain(image, residual, norm(residual)), ratio * r, ratio
+    move, size, error = map(jnp.sqrt, sums((x - trial.x) ** 2, x**2, trial.error**2))
+    # An error at the level of rounding says nothing about r.
+    ratio = jnp.where(error == 0, 0, error / (r * (move + 8 * epsilon(x) * size)))
+    return _Plain(image, residual, norm(residual)), ratio
 
 
-def _adapt(pace: _Pace, slope: Array, ratio: Array, floor: Array) -> _Pace:
+def _adapt(pace: _Pace, ratio: Array, floor: Array) -> _Pace:
     """Raise r when (13) fails; lower it after a calm spell, and wait longer after each failure."""
     fails = ~(ratio <= _V)
-    steepest = jnp.maximum(pace.slope, finite(slope))
+    steepest = jnp.maximum(pace.slope, finite(ratio * pace.r))
     is_due = pace.calm + 1 >= pace.wait
     wanted = jnp.maximum(jnp.maximum(steepest / _AIM, floor), 0.1 * pace.r)
     moves = (is_due & (wanted < 0.6 * pace.r)) | (floor > 1.5 * pace.r)

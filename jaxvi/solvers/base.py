@@ -18,6 +18,7 @@ class Solver(eqx.Module):
     """A pure `init` and `step`. The stopping test, batching and derivatives come from `solve`.
 
     A state is any pytree of arrays. If it is not itself an `Iterate`, `report` extracts one.
+    A solver is an Equinox module: keep its settings as arrays, or each value compiles anew.
 
     Attributes:
         stride: The steps between two stopping tests.

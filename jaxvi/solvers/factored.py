@@ -13,7 +13,7 @@ from jax.scipy.linalg import lu_factor
 
 from jaxvi.linear import dense
 from jaxvi.linear.kkt import KKT, Slope
-from jaxvi.numerics import dot, epsilon, positive_or
+from jaxvi.numerics import dot, epsilon, join, positive_or
 from jaxvi.scaling import equilibrate
 from jaxvi.solvers.base import Solver
 from jaxvi.system import Iterate, System, Units
@@ -81,7 +81,7 @@ class _Factorised(FactoredADM):
 
     def init(self, system: System, start: Iterate) -> FactoredState:
         factor, system = self.factor, system.scaled(self.factor.units)
-        u = jnp.concatenate(factor.units.enter(start.x, start.dual))
+        u = join(*factor.units.enter(start.x, start.dual))
         offset = -dot(system.F(jnp.zeros(u.shape, u.dtype)) / factor.metric, factor.resolvent)
         # At a solution w = u - R⁻¹F(u). Equalities have no bound to hold F back.
         w = u - jnp.where(_is_free(system), 0, system.F(u) / factor.metric)
@@ -106,7 +106,7 @@ def _factorise(system: System) -> Factor:
     M = system.jacobian(origin)
     r = _typical_slope(M.dense())
     rows = jnp.where(system.is_equality, epsilon(r) ** 0.3, 1) / r
-    metric = jnp.concatenate([jnp.full(system.n, r), rows])
+    metric = join(jnp.full(system.n, r), rows)
     matrix = KKT(M, system.C, Slope(origin + 1, jnp.ones(rows.shape, dtype)), 0.0).dense()
     solve = dense.eliminate if system.size <= dense.TINY else jnp.linalg.solve
     return Factor(units, r, metric, solve(matrix + jnp.diag(metric), jnp.diag(metric)).T)

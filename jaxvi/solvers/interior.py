@@ -15,7 +15,18 @@ from jax import Array
 from jaxvi.lanes import any_item
 from jaxvi.layout import ravel
 from jaxvi.linear.kkt import KKT, Method, Slope, jacobian
-from jaxvi.numerics import epsilon, finite, largest, maxima, norm, positive_or, select, sums
+from jaxvi.numerics import (
+    epsilon,
+    finite,
+    join,
+    largest,
+    maxima,
+    norm,
+    positive_or,
+    select,
+    split,
+    sums,
+)
 from jaxvi.operators import Derivative, Operator, dense_if_small, stack
 from jaxvi.scaling import equilibrate
 from jaxvi.solvers.base import Solver
@@ -58,7 +69,7 @@ class _Bounds(NamedTuple):
         lower = jnp.concatenate(
             [lower / system.units.columns, jnp.where(system.is_equality, -jnp.inf, 0 * system.d)]
         )
-        upper = jnp.concatenate([upper / system.units.columns, jnp.full_like(system.d, jnp.inf)])
+        upper = join(upper / system.units.columns, jnp.full_like(system.d, jnp.inf))
         values, fixed = jnp.stack([lower, upper]), lower >= upper
         # A bound beyond what the dtype resolves, such as 1e20, stands for none.
         return _Bounds(values, (jnp.abs(values) < 1 / epsilon(lower) ** 1.1) & ~fixed[None], fixed)
@@ -90,7 +101,7 @@ class InteriorNewton(Solver):
         units = equilibrate(system, J, start.x, system.f(start.x))
         system = system.scaled(units)
         dual = jnp.pad(start.dual, (system.size - extra, 0))
-        u = jnp.concatenate(units.enter(start.x, dual))
+        u = join(*units.enter(start.x, dual))
         bounds = _Bounds.of(system)
         x = u[: system.n]
         reach = jnp.maximum(largest(system.slack(x)), 1)
@@ -111,7 +122,7 @@ class InteriorNewton(Solver):
         bounds, point = _Bounds.of(system), state.point
         x, dual = system.split(point.u)
         J = jacobian(system, system.project(x), self.linear != "krylov")
-        F = jnp.concatenate([state.f - system.C.T @ dual, system.slack(x)])
+        F = join(state.f - system.C.T @ dual, system.slack(x))
         change, length = self._direction(system, J, bounds, point, F)
         length = jnp.minimum(1, length)
 
@@ -125,7 +136,7 @@ class InteriorNewton(Solver):
         # An entry that is plainly held by a bound is put on it.
         held = jnp.where(point.forces > 1e4 * point.gaps, 2 * point.gaps, 0)
         x, dual = state.units.leave(*system.split(point.u - _net(held)))
-        dual = system.project_dual(dual[dual.size - system.d.size :])
+        dual = system.project_dual(split(dual, dual.size - system.d.size)[1])
         r = jnp.full((), _regularisation(x), x.dtype)
         return Iterate(system.project(x), dual, r, 1 / r)
 
@@ -136,7 +147,7 @@ class InteriorNewton(Solver):
         stiffness = point.forces / point.gaps
         slope = jnp.where(bounds.fixed, 0, 1 / (1 + stiffness[0] + stiffness[1]))
         kkt = KKT(J, system.C, Slope(*system.split(slope)), _regularisation(F))
-        solve = kkt.solver(self.linear, 1e-6, 200)
+        solve = kkt.solver(self.linear, 1e-6, 300)
         products = point.gaps * point.forces
         mu = bounds.mean(products)
 
@@ -173,7 +184,7 @@ def _lifted(system: System) -> System:
     origin = jnp.zeros(system.n, system.d.dtype)
     totals = -excess(origin)
     C = stack(dense_if_small(Derivative(excess, origin, totals.size)), system.C)
-    d, equalities = jnp.concatenate([totals, system.d]), totals.size + system.equalities
+    d, equalities = join(totals, system.d), totals.size + system.equalities
     return dataclasses.replace(system, C=C, d=d, equalities=equalities)
 
 

@@ -20,7 +20,9 @@ _EXACT_LIMIT = 200
 _SPREADS = (0.0, 0.01, 0.1, 1.0)
 
 
-def lipschitz(f: Callable, x: Any, *, args: Any = None, domain: Set | None = None) -> Array:
+def lipschitz(
+    f: Callable | Problem, x: Any, *, args: Any = None, domain: Set | None = None
+) -> Array:
     """Estimate the Lipschitz constant L_f that sets r in rule (17).
 
     It is the largest spectral norm of f's Jacobian at x and at three points near it. The Jacobian
@@ -28,7 +30,7 @@ def lipschitz(f: Callable, x: Any, *, args: Any = None, domain: Set | None = Non
     It is a local estimate, not a bound.
 
     Args:
-        f: The map, as for `Problem`.
+        f: The map, as for `Problem`; or a problem, which brings its own `args` and `domain`.
         x: The point.
         args: Passed on to f.
         domain: A set to which the sampled points are kept.
@@ -37,7 +39,8 @@ def lipschitz(f: Callable, x: Any, *, args: Any = None, domain: Set | None = Non
         >>> round(float(jaxvi.lipschitz(lambda x: jnp.array([1.0, 3.0]) * x, jnp.zeros(2))), 3)
         3.0
     """
-    return _of_checked(*check(Problem(f, domain=domain, args=args), x))
+    problem = f if isinstance(f, Problem) else Problem(f, domain=domain, args=args)
+    return _of_checked(*check(problem, x))
 
 
 @eqx.filter_jit

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.numerics import norm, positive_or, select
+from jaxvi.numerics import positive_or, select, sums
 from jaxvi.system import System
 
 _SHORTEST = 40
@@ -42,7 +42,8 @@ class Epoch(NamedTuple):
         going = self._replace(total=self.total + u, length=self.length + 1)
         is_long = going.length >= _LONGEST_SHARE * steps.astype(u.dtype)
         ends = (going.length >= _SHORTEST) & (is_long | (size <= _DECAY * self.size))
-        primal, dual = map(norm, system.split(u - self.origin))
-        ratio = jnp.clip(positive_or(dual / primal, self.weight) / self.weight, 0.01, 100)
+        squares, is_primal = (u - self.origin) ** 2, jnp.arange(u.size) < system.n
+        primal, dual = sums(jnp.where(is_primal, squares, 0), jnp.where(is_primal, 0, squares))
+        ratio = jnp.clip(positive_or(jnp.sqrt(dual / primal) / self.weight, 1), 0.01, 100)
         fresh = Epoch.first(u, self.weight * jnp.sqrt(ratio))._replace(size=size)
         return select(ends, fresh, going), ends, going.total / going.length

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.linear.kkt import KKT, Method, Slope, jacobian
-from jaxvi.numerics import epsilon, norm, positive_or, select
+from jaxvi.numerics import epsilon, join, norm, positive_or, select
 from jaxvi.scaling import equilibrate
 from jaxvi.solvers.base import Solver
 from jaxvi.solvers.correction import Prediction, correct, is_accurate
@@ -56,7 +56,7 @@ class SemismoothNewton(Solver):
         J = jacobian(system, start.x, self.linear != "krylov")
         units = equilibrate(system, J, start.x, system.f(start.x))
         system = system.scaled(units)
-        u = jnp.concatenate(units.enter(start.x, start.dual))
+        u = join(*units.enter(start.x, start.dual))
         F, nudge = system.F(u), epsilon(u) ** (1 / 3)
         # w is u plus the part of -F that X holds back.
         nudged = system.project_pair(u - nudge * F)
@@ -68,7 +68,7 @@ class SemismoothNewton(Solver):
     def step(self, system: System, state: SemismoothState) -> SemismoothState:
         system, r = system.scaled(state.units), state.r
         point = self._newton(system, state)
-        trial = Prediction(point.u, point.u[:0], -point.residual - r * (point.u - state.centre))
+        trial = Prediction(point.u, jnp.zeros(0), -point.residual - r * (point.u - state.centre))
         size, error = norm(point.residual), norm(trial.error)
         gains = size <= _GAIN * state.best
         accepted = gains | is_accurate(state.centre, trial, r, _V)
@@ -96,7 +96,7 @@ class SemismoothNewton(Solver):
     def _newton(self, system: System, state: SemismoothState) -> _Point:
         point = state.point
         J = system.jacobian(point.u[: system.n])
-        kkt = KKT(J, system.C, Slope.at(system, system.project_pair, point.w), state.r)
+        kkt = KKT(J, system.C, Slope.at(system, point.w), state.r)
         error = point.residual + state.r * (point.u - state.centre)
         w = point.w - kkt.solver(self.linear, 1e-3, 300)(error)
         u = system.project_pair(w)

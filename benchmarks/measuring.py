@@ -1,0 +1,74 @@
+"""Clocks and tables. Importing this turns float64 on."""
+
+import concurrent.futures
+import importlib
+import multiprocessing
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT.parent / "shared" / "data"
+
+
+class Timing(NamedTuple):
+    result: Any
+    seconds: float
+    compiling: float = 0.0
+
+
+def timed(function, *arguments, repeats=5):
+    """The best of several runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function(*arguments))
+        times.append(time.perf_counter() - start)
+    return Timing(result, min(times))
+
+
+def timed_jit(function, *arguments, repeats=15):
+    """The best of several warm runs under `jit`; tracing and compiling are timed apart."""
+    arguments = jax.device_put(arguments)
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(*arguments).compile()
+    compiling = time.perf_counter() - start
+    return timed(compiled, *arguments, repeats=repeats)._replace(compiling=compiling)
+
+
+def with_peak_memory(function, *arguments):
+    """Call a function in a fresh process. Returns its result and the process's peak, in GB."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_call_and_measure, function, arguments).result()
+
+
+def _call_and_measure(function, arguments):
+    result, unit = function(*arguments), 1 if sys.platform == "darwin" else 1024
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def peer(name):
+    """The peer's module, or None with a note if it is not installed."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        print(f"({name} is left out: install it with pip install '.[bench]')", file=sys.stderr)
+        return None
+
+
+def print_table(title, header, rows):
+    """Print in Markdown, as the docs hold it."""
+    print(f"\n{title} (JAX {jax.__version__}, {jax.devices()[0].device_kind})\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def ms(seconds):
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
