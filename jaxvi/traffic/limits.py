@@ -13,7 +13,7 @@ from jaxvi.traffic.checks import Values, array_module
 from jaxvi.traffic.model import Travellers
 
 _FIRST_PENALTY = 1.0  # in costs of a mean trip for each 100% of overflow
-_MOST_GROWTH = 1e6
+_MOST_GROWTH, _MOST_RELIEF = 1e6, 8
 _LEAST_SCALE = 1e-3  # of the mean flow, for limits near 0
 
 
@@ -62,9 +62,16 @@ class Limits:
         """Return whether the last step did little, though its equilibrium was accurate enough."""
         return self.error > max(0.5 * self._last_error, self.tolerance, gap)
 
-    def step(self, delay: np.ndarray, gap: float) -> None:
-        """Take the present delays as multipliers, and raise the penalties if that does little."""
-        factor = 2.0 if self.is_stuck(gap) and self._growth < _MOST_GROWTH else 1.0
+    def step(self, delay: np.ndarray, gap: float, was_hard: bool) -> None:
+        """Take the present delays as multipliers, and balance the penalties.
+
+        High penalties move the multipliers faster, but make each round harder to solve.
+        """
+        factor = 1.0
+        if was_hard and self.error < 10 * gap and self._growth > 1 / _MOST_RELIEF:
+            factor = 0.5
+        elif not was_hard and self.is_stuck(gap) and self._growth < _MOST_GROWTH:
+            factor = 2.0
         self._growth *= factor
         self._last_error = self.error
         self.queues = Queues(delay, factor * self.queues.penalty, self.queues.aim)

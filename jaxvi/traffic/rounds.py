@@ -23,7 +23,7 @@ from jaxvi.traffic.start import Routing
 _REDUCTION = 0.05  # Each round leaves this part of its gap on the known paths,
 _LAST_STRETCH = 0.3  # but no less than this part of the gap that is asked for.
 _LEAST_ROOM = Room(options=1024, strips=1024)
-_STEPS_A_ROUND = 400
+_FEWEST_STEPS, _MOST_STEPS = 400, 3200  # a round's budget, which doubles when it runs out
 _PATIENCE = 30  # rounds without progress
 _TIE = 1e-14  # Costs that differ by this part are equal but for rounding.
 _MANY_PATHS = 2000
@@ -54,6 +54,14 @@ class _Scenario:
     steps: int = 0
     least_error: float = np.inf
     idle_rounds: int = 0
+    budget: int = _FEWEST_STEPS
+    ran_out: bool = False
+
+    def spend(self, steps: int) -> None:
+        self.steps += steps
+        self.ran_out = steps >= self.budget
+        if self.ran_out:
+            self.budget = min(2 * self.budget, _MOST_STEPS)
 
 
 class Rounds:
@@ -109,7 +117,7 @@ class Rounds:
                 ending = (scenario.gap, status, done, scenario.steps)
                 self.outcomes[scenario.index] = Outcome(routing, flows[k], *ending)
                 continue
-            scenario.limits.step(delay, scenario.gap)
+            scenario.limits.step(delay, scenario.gap, scenario.ran_out)
             slopes[k] += scenario.limits.queues.penalty * (delay > 0)
             # Dropping unused paths can cycle under asymmetric costs, so only progress allows it.
             keep |= cheapest | (self.share[k] > 0) | (scenario.idle_rounds > 0)
@@ -193,10 +201,10 @@ class Rounds:
                 charge=charge,
             )
             diagonal = solver_diagonal(diagonals[k], options.size)
-            budget = _STEPS_A_ROUND * (1 + scenario.idle_rounds // 2)
-            running.append(equilibrate(restricted, diagonal, self._excess_left(scenario), budget))
+            excess = self._excess_left(scenario)
+            running.append(equilibrate(restricted, diagonal, excess, scenario.budget))
         for scenario, share, (x, steps) in zip(self.open, self.share, running, strict=True):
-            scenario.steps += int(steps)
+            scenario.spend(int(steps))
             choices.spread(np.asarray(x), share)
 
     def _excess_left(self, scenario: _Scenario) -> float:
