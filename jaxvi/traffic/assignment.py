@@ -10,7 +10,7 @@ from jaxvi import SolveError, Status
 from jaxvi.traffic import model
 from jaxvi.traffic.checks import Values, array_module, concrete, first_invalid, frozen, is_traced
 from jaxvi.traffic.costs import TimeFunction
-from jaxvi.traffic.derivatives import Response, respond
+from jaxvi.traffic.derivatives import Response, respond, sharpened
 from jaxvi.traffic.model import Parameters, Travellers
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.padded import pad
@@ -78,7 +78,7 @@ def assign(
         routing = first_routing(travellers, plain, plain.demand > 0, earlier)
         with display(gap, progress) as report:
             (outcome,) = Rounds(plain, plain.demand[None], routing, gap).run(max_rounds, report)
-        return _result(network, parameters, outcome)
+        return _result(network, parameters, outcome, gap)
 
 
 def assign_scenarios(
@@ -130,7 +130,7 @@ def assign_scenarios(
                 outcomes += Rounds(plain, block, routing, gap).run(max_rounds, report)
         return Scenarios(
             tuple(
-                _result(network, parameters._replace(demand=demand), outcome)
+                _result(network, parameters._replace(demand=demand), outcome, gap)
                 for demand, outcome in zip(demands, outcomes, strict=True)
             )
         )
@@ -180,11 +180,14 @@ def _without_derivatives(parameters: Parameters, had_float64: bool) -> Parameter
     return plain
 
 
-def _result(network: Network, parameters: Parameters, outcome: Outcome) -> Assignment:
+def _result(network: Network, parameters: Parameters, outcome: Outcome, gap: float) -> Assignment:
+    differentiate = is_traced(parameters) and outcome.status == Status.CONVERGED
+    if differentiate:
+        outcome = sharpened(outcome, frozen(parameters), gap)
     routing, times, links = outcome.routing, parameters.times, len(network.tail)
     own_slots = np.arange(len(routing.paths))
     response = Response(outcome.flow, routing.delay, routing.share, routing.paths, own_slots)
-    if is_traced(parameters) and outcome.status == Status.CONVERGED:
+    if differentiate:
         response = respond(outcome, parameters)
     time = times.time(pad(response.flow, times.size))
     xp = array_module(time)

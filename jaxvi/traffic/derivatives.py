@@ -12,18 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi import Problem, solve, solvers
+from jaxvi import Problem, Status, solve, solvers
 from jaxvi.traffic.checks import Values, frozen, is_traced
 from jaxvi.traffic.choices import Choices
 from jaxvi.traffic.model import Parameters
 from jaxvi.traffic.padded import pad, product, room_for
 from jaxvi.traffic.paths import PathSet
 from jaxvi.traffic.restricted import Options, Restricted, Room
-from jaxvi.traffic.rounds import Outcome
+from jaxvi.traffic.rounds import Outcome, Rounds
 from jaxvi.traffic.ties import with_tied_paths
 
 _LEAST_ROOM = Room(options=512, strips=2048)
 _FEWEST_FULL_LINKS = 32
+_SHARPENING, _SHARPEST_GAP, _SHARPENING_ROUNDS = 1e-3, 1e-12, 20
 
 
 class Response(NamedTuple):
@@ -56,6 +57,18 @@ class _Accept(solvers.Solver):
 
     def step_length(self, state: solvers.Iterate) -> Array:
         return jnp.zeros((), state.x.dtype)
+
+
+def sharpened(outcome: Outcome, plain: Parameters, gap: float) -> Outcome:
+    """Go on to a smaller gap if that succeeds: slopes on quiet links settle later than costs."""
+    goal = max(_SHARPENING * gap, _SHARPEST_GAP)
+    if outcome.gap <= goal:
+        return outcome
+    rounds = Rounds(plain, plain.demand[None], outcome.routing, goal)
+    (sharp,) = rounds.run(_SHARPENING_ROUNDS, lambda gap, paths: None)
+    if sharp.status != Status.CONVERGED:
+        return outcome
+    return sharp._replace(rounds=outcome.rounds + sharp.rounds, steps=outcome.steps + sharp.steps)
 
 
 def respond(outcome: Outcome, parameters: Parameters) -> Response:

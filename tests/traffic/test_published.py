@@ -108,6 +108,13 @@ def test_toll_gradient_matches_differences_of_full_assignments(load):
     np.testing.assert_allclose(gradient[links], np.array(differences) / 1e-3, rtol=1e-4, atol=noise)
 
 
+def test_gradient_is_accurate_where_many_links_are_quiet(load):
+    network = load("Anaheim")
+    gradient = jax.grad(_total_time, has_aux=True)
+    usual, exact = (gradient(np.zeros(914), network, gap=gap)[0] for gap in (1e-8, 1e-14))
+    assert np.linalg.norm(usual - exact) <= 1e-4 * np.linalg.norm(exact)
+
+
 def test_learned_tolls_approach_the_system_optimum(load):
     network = load("SiouxFalls")
     result = traffic.assign(network)
