@@ -1,4 +1,4 @@
-"""What the examples in docstrings may use without importing it."""
+"""The tests' environment, and what examples in docstrings may use without importing it."""
 
 import os
 
@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import pytest
 
 import jaxvi
+
+# The tests spend their time compiling, and this halves it where XLA has the option.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(autouse=True)

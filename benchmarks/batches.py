@@ -123,7 +123,13 @@ def table(rows):
 def plot(rows):
     import matplotlib.pyplot as plt
 
-    figure, axes = plt.subplots(len(rows), figsize=(7, 7), sharex=True, layout="constrained", height_ratios=[len(row.runs) for row in rows])
+    figure, axes = plt.subplots(
+        len(rows),
+        figsize=(7, 7),
+        sharex=True,
+        layout="constrained",
+        height_ratios=[len(row.runs) for row in rows],
+    )
     for row, ax in zip(rows, axes, strict=True):
         seconds = [run.seconds for run in row.runs.values()]
         colours = ["C0" if name == "jaxvi" else "0.7" for name in row.runs]

@@ -32,7 +32,9 @@ def osqp(module, a):
     lower = np.concatenate([a["b"], np.full(len(a["h"]), -np.inf), a["lower"]])
     upper = np.concatenate([a["b"], a["h"], a["upper"]])
     solver, settings = module.OSQP(), {"eps_abs": 1e-6, "eps_rel": 1e-14, "max_iter": 200_000}
-    solver.setup(csc(scipy.sparse.triu(a["M"])), a["q"], rows, lower, upper, verbose=False, **settings)
+    solver.setup(
+        csc(scipy.sparse.triu(a["M"])), a["q"], rows, lower, upper, verbose=False, **settings
+    )
     result = solver.solve(raise_error=False)
     return result.x, result.info.status == "solved"
 
@@ -57,8 +59,16 @@ def main():
         runs += [timed(run, module, arrays, repeats=2) for run, module in peers]
         cells = [verdict(run, arrays, constant, optimum) for run in runs]
         rows.append([name, len(arrays["q"]), runs[0].result[2], *cells])
-    solved = [sum(cell[-1] == "s" for cell in column) for column in list(zip(*rows, strict=True))[3:]]
-    header = ["Problem", "n", "Steps, last solver", "jaxvi", *(run.__name__.upper() for run, _ in peers)]
+    solved = [
+        sum(cell[-1] == "s" for cell in column) for column in list(zip(*rows, strict=True))[3:]
+    ]
+    header = [
+        "Problem",
+        "n",
+        "Steps, last solver",
+        "jaxvi",
+        *(run.__name__.upper() for run, _ in peers),
+    ]
     print_table("Maros-Meszaros", header, [*rows, ["Solved", "", "", *solved]])
 
 

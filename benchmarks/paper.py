@@ -50,7 +50,13 @@ def main():
     }
     base = runs["NumPy loop"].seconds
     rows = [
-        [name, ms(t.seconds), f"{base / t.seconds:.0f}×", f"{t.compiling:.1f} s", f"{abs(t.result - 2).max():.0e}"]
+        [
+            name,
+            ms(t.seconds),
+            f"{base / t.seconds:.0f}×",
+            f"{t.compiling:.1f} s",
+            f"{abs(t.result - 2).max():.0e}",
+        ]
         for name, t in runs.items()
     ]
     print_table("The paper's example", ["Method", "Time", "Speed-up", "Compile", "Error"], rows)

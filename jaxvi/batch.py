@@ -2,7 +2,9 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,6 +20,7 @@ PyTree = Any
 
 _CHUNK_BYTES = 2**26
 _MOST_ITEMS = 2**13
+_FEWEST_ITEMS = 2**10  # A piece with fewer is not worth a call of its own.
 _QUIET_SECONDS = 2.0
 _MAPPED = "jaxvi.batch: a mapped argument"
 
@@ -157,21 +160,29 @@ def _map_eagerly(
     from tqdm import tqdm
 
     size = len(items[0])
-    count = -(-size // (chunk * len(devices)))
+    # XLA keeps a program of small kernels on one core, so each core gets a thread and pieces.
+    threads = (os.cpu_count() or 1) if len(devices) == 1 and devices[0].platform == "cpu" else 1
+    count = max(-(-size // (chunk * len(devices))), min(4 * threads, size // _FEWEST_ITEMS))
     if count <= 1 and not progress:
         return _map(function, items, chunk, devices)
     width = -(-size // max(count, 1))
 
     def run(first: int) -> PyTree:
-        piece = [_padded(leaf[first : first + width], width) for leaf in items]
-        return jax.block_until_ready(_map(function, piece, chunk, devices))
+        with jax.enable_x64(x64):  # A new thread does not inherit a local setting.
+            piece = [_padded(leaf[first : first + width], width) for leaf in items]
+            return jax.block_until_ready(_map(function, piece, chunk, devices))
 
-    quiet = 0 if progress else _QUIET_SECONDS
-    with tqdm(total=size, unit="item", delay=quiet, disable=progress is False) as bar:
-        pieces = []
-        for first in range(0, max(size, 1), max(width, 1)):
-            pieces.append(run(first))
-            bar.update(min(width, size - first))
+    x64, firsts = jnp.result_type(float) == np.float64, range(0, max(size, 1), max(width, 1))
+    bar = tqdm(
+        total=size, unit="item", delay=_QUIET_SECONDS * (not progress), disable=progress is False
+    )
+    pieces = []
+    with bar, ThreadPoolExecutor(threads) as pool:
+        # The first piece compiles, so it runs alone.
+        for mapper, share in ((map, firsts[:1]), (pool.map, firsts[1:])):
+            for piece in mapper(run, share):
+                pieces.append(piece)
+                bar.update(min(width, size - bar.n))
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:size], *pieces)
 
 

@@ -1,7 +1,7 @@
 """Run a plan so that nobody pays for a stage that they do not need.
 
-A single solve outside `jit` compiles a later stage only when it gets there. A batch runs the first
-stage in groups that fit the cache, and each later stage on its open items alone.
+Outside `jit`, a later stage is compiled only when an item gets there. A batch runs the first stage
+in groups that fit the cache, and each later stage on its open items alone.
 """
 
 import dataclasses
@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
 
-from jaxvi.compiling import compiled, has_tracers
+from jaxvi.compiling import compiled, has_tracers, is_staging
 from jaxvi.lanes import any_item, group_width, map_in_groups, update_where
 from jaxvi.loop import Limits, Outcome, run
 from jaxvi.plan import Setting, plan
@@ -32,70 +33,106 @@ class Job(NamedTuple):
 
 def run_plan(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
     """Take an outcome through the stages of the job's plan."""
-    if has_tracers((job, outcome)):
-        return _run_traced(job, outcome, is_warm)
-    for position, stage in enumerate(plan(job.system, job.solver, Setting(is_warm))):
-        if position and not _needs_more(outcome, job.limits):
-            break
-        outcome = run(job.system, stage, job.limits, outcome)
+    if is_staging():
+        return _run_staged(job, outcome, is_warm)
+    return (_run_batchable if has_tracers((job, outcome)) else _run_one)(job, outcome, is_warm)
+
+
+def _run_one(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
+    first, *later = plan(job.system, job.solver, Setting(is_warm))
+    outcome = run(job.system, first, job.limits, outcome)
+    for stage in later:
+        go_on = functools.partial(run, job.system, stage, job.limits)
+        needed = _needs_more(outcome, job.limits.max_steps)
+        if has_tracers(needed):
+            outcome = jax.lax.cond(any_item(needed), go_on, lambda outcome: outcome, outcome)
+        elif needed:
+            outcome = go_on(outcome)
     return outcome
 
 
 @jax.jit
-def _needs_more(outcome: Outcome, limits: Limits) -> Array:
-    return outcome.is_open & (outcome.steps < limits.max_steps)
+def _needs_more(outcome: Outcome, max_steps: Array) -> Array:
+    return outcome.is_open & (outcome.steps < max_steps)
 
 
-@compiled
-def _run_traced(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
+def _run_batchable(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
+    """`_run_one`, which `vmap` turns into `_run_batch`."""
     arrays, static = eqx.partition(job, eqx.is_array)
 
     @jax.custom_batching.custom_vmap
     def solve(arrays: Job, outcome: Outcome) -> Outcome:
-        job = eqx.combine(arrays, static)
-        first, *later = plan(job.system, job.solver, Setting(is_warm))
-        outcome = run(job.system, first, job.limits, outcome)
-        for stage in later:
-            go_on = functools.partial(run, job.system, stage, job.limits)
-            needed = any_item(_needs_more(outcome, job.limits))
-            outcome = jax.lax.cond(needed, go_on, lambda outcome: outcome, outcome)
-        return outcome
+        return _run_one_staged(eqx.combine(arrays, static), outcome, is_warm)
 
     @solve.def_vmap
-    def solve_batch(size: int, batched: list[Any], *inputs: Any) -> tuple[Outcome, Any]:
+    def solve_batch(size: int, batched: list[Any], arrays: Job, outcome: Outcome) -> tuple:
         if size == 0:
-            return inputs[1], batched[1]
-        outcome = _run_batch(size, tuple(batched), inputs, static, is_warm)
+            return outcome, batched[1]
+        outcome = _run_batch(_Batch(size, arrays, static, batched[0]), outcome, batched[1], is_warm)
         return outcome, jax.tree.map(lambda _: True, outcome)
 
     return solve(arrays, outcome)
 
 
-def _run_batch(size: int, batched: tuple, inputs: tuple, static: Job, is_warm: bool) -> Outcome:
-    """`inputs` are a job's arrays and an outcome; `batched` tells which of them have items."""
-    arrays, flags = inputs[0], batched[0]
-    sample = eqx.combine(jax.tree.map(lambda a, f: a[0] if f else a, arrays, flags), static)
-    f = flags.system.map
-    is_shared = isinstance(f, AffineMap) and not any(jax.tree.leaves((f.M, flags.system.C)))
-    setting = Setting(is_warm, is_batch=True, is_shared=is_shared)
-    outline = plan(sample.system, sample.solver, setting)
-    # A shared factor is made here, once, and not in every group.
-    shares_factor = is_shared and type(outline[0].solver) is FactoredADM
-    factorised = FactoredADM().factorised(sample.system) if shares_factor else None
+# Under `jit` each is traced once for all solves of one structure.
+_run_one_staged = eqx.filter_jit(_run_one)
+_run_staged = eqx.filter_jit(_run_batchable)
 
-    def run_stage(position: int, inputs: tuple[Job, Outcome]) -> Outcome:
-        job = eqx.combine(inputs[0], static)
-        stage = plan(job.system, job.solver, setting)[position]
-        if factorised is not None and type(stage.solver) is FactoredADM:
-            budget = None if stage.budget is None else factorised.useful_steps()
-            stage = dataclasses.replace(stage, solver=factorised, budget=budget)
+
+class _Batch(NamedTuple):
+    """A job's arrays, the rest of it, and which of the arrays have an axis of `size` items."""
+
+    size: int
+    arrays: Job
+    static: Job
+    has_items: Job
+
+    def first(self) -> Job:
+        take = lambda array, has_items: array[0] if has_items else array
+        return eqx.combine(jax.tree.map(take, self.arrays, self.has_items), self.static)
+
+    def shares_matrices(self) -> bool:
+        f, C = self.has_items.system.map, self.has_items.system.C
+        return isinstance(f, AffineMap) and not any(jax.tree.leaves((f.M, C)))
+
+
+def _run_batch(batch: _Batch, outcome: Outcome, has_items: Outcome, is_warm: bool) -> Outcome:
+    setting = Setting(is_warm, is_batch=True, is_shared=batch.shares_matrices())
+    outcome, stages = _run_stage(batch, setting, 0, outcome, has_items)
+    for position in range(1, stages):
+        needed = _needs_more(outcome, batch.arrays.limits.max_steps)
+        if has_tracers(needed) or np.any(needed):
+            outcome, _ = _run_stage(batch, setting, position, outcome, needed)
+    return outcome
+
+
+@compiled
+def _run_stage(
+    batch: _Batch, setting: Setting, position: int, outcome: Outcome, which: Outcome | Array
+) -> tuple[Outcome, int]:
+    """Run one stage on a batch. Also returns the number of stages in the plan.
+
+    For the first stage `which` tells the parts of the outcome that have items; for a later one, the
+    items that need it.
+    """
+    sample = batch.first()
+    outline = plan(sample.system, sample.solver, setting)
+    shared = None
+    if setting.is_shared and type(outline[position].solver) is FactoredADM:
+        # The factor is made here, once, and not in every group.
+        solver = FactoredADM().factorised(sample.system)
+        budget = None if outline[position].budget is None else solver.useful_steps()
+        shared = dataclasses.replace(outline[position], solver=solver, budget=budget)
+
+    def run_item(inputs: tuple[Job, Outcome]) -> Outcome:
+        job = eqx.combine(inputs[0], batch.static)
+        stage = shared or plan(job.system, job.solver, setting)[position]
         return run(job.system, stage, job.limits, inputs[1])
 
-    width = group_width(sample.system.size, size)
-    outcome = map_in_groups(functools.partial(run_stage, 0), width, batched, inputs)
-    limit_axes = jax.tree.map(lambda flag: 0 if flag else None, flags.limits)
-    for position in range(1, len(outline)):
-        needed = jax.vmap(_needs_more, (0, limit_axes))(outcome, arrays.limits)
-        stage = functools.partial(run_stage, position)
-        outcome = update_where(needed, stage, max(1, width // _STRAGGLERS), flags, arrays, outcome)
-    return outcome
+    width = group_width(sample.system.size, batch.size)
+    if isinstance(which, Outcome):
+        outcome = map_in_groups(run_item, width, (batch.has_items, which), (batch.arrays, outcome))
+    else:
+        width = max(1, width // _STRAGGLERS)
+        outcome = update_where(which, run_item, width, batch.has_items, batch.arrays, outcome)
+    return outcome, len(outline)

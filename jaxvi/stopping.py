@@ -77,30 +77,33 @@ def measure(
     f_size = positive_or(jnp.maximum(f_size, _FLAT * start_size), 1)
     x_error, row_error = violations(system, x, dual, f)
 
-    own = jnp.where(sizes.constrained | (own == 0), f_size, jnp.minimum(_SPREAD * own, f_size))
-    own = system.apply(system.domain.pool, jnp.maximum(own, _FLAT * start_size))
+    # A tolerance of 0 still has to rank points.
+    tol = tol._replace(absolute=jnp.maximum(tol.absolute, jnp.finfo(x.dtype).tiny ** 0.5))
+
+    is_own = ~sizes.constrained & (own > 0) & (_SPREAD * own < f_size)
+    own = jnp.where(is_own, _SPREAD * own + _FLAT * start_size, f_size)
+    own = system.apply(system.domain.pool, own)
+    # The force may be `limit`. It is tested by a step that is long enough to show beside x, or an x
+    # that ran off would hide any force.
     limit = tol.absolute * own + tol.relative * terms
-    # The step is long enough to show beside x, or an x that ran off would hide any force.
-    step = jnp.maximum(1 / own, finite(ROUNDING * epsilon(x) * x_size / limit))
-    x_merit = jnp.maximum(
-        _ratio(x_error, tol.absolute + tol.relative * jnp.maximum(terms, x_size)),
-        _ratio(x - system.project(x - step * (f - pull)), step * limit),
+    move = _larger(limit / own, ROUNDING * epsilon(x) * x_size)
+    x_merit = _merit(
+        f + pull + x,
+        x_error * (1 / (tol.absolute + tol.relative * jnp.maximum(terms, x_size))),
+        (x - system.project(x - move / limit * (f - pull))) / move,
     )
 
     rounding = tol.relative * jnp.maximum(jnp.sqrt(system.C.row_squares(x)), jnp.abs(system.d))
     balanced = _complementarity(system, dual * sizes.rows**2 / f_size, slack)
-    row_merit = jnp.maximum(
-        _ratio(row_error, tol.absolute + rounding),
-        _ratio(balanced, tol.absolute * sizes.rows + rounding),
+    row_merit = _merit(
+        slack + dual + rounding,
+        row_error / (tol.absolute + rounding),
+        balanced / (tol.absolute * sizes.rows + rounding),
     )
     row_limit = tol.absolute * jnp.minimum(sizes.rows, 1) + rounding
     is_broken = ~(jnp.where(system.is_equality, jnp.abs(slack), -slack) <= row_limit)
-
-    # A value that is not finite makes the merit infinite, whether or not the test looks at it.
-    x_merit = jnp.max(jnp.where(jnp.isfinite(f + pull + x), x_merit, jnp.inf))
-    row_merit = jnp.where(jnp.isfinite(slack + dual + rounding), row_merit, jnp.inf)
     row_merit, any_broken, dual_size = maxima(row_merit, is_broken, jnp.abs(dual))
-    merit = jnp.maximum(x_merit, row_merit)
+    merit = jnp.maximum(jnp.max(x_merit), row_merit)
     return Measure(
         merit=merit,
         feasible=~any_broken & (merit < jnp.inf),
@@ -132,8 +135,14 @@ def _complementarity(system: System, dual: Array, slack: Array) -> Array:
     return jnp.where(system.is_equality, slack, jnp.minimum(dual, slack))
 
 
-def _ratio(error: Array, limit: Array) -> Array:
-    """|error| / limit: finite for every number, even under a limit of 0, and infinite for NaN."""
-    info = jnp.finfo(error.dtype)
-    ratio = jnp.minimum(jnp.abs(error) / jnp.maximum(limit, info.tiny**0.5), info.max)
-    return jnp.where(jnp.isnan(error), jnp.inf, jnp.where(jnp.isnan(ratio), info.max, ratio))
+def _merit(terms: Array, plain: Array, balanced: Array) -> Array:
+    """The larger of two errors over their limits. It is infinite only where a term is not finite."""
+    size = _larger(jnp.abs(plain), jnp.abs(balanced))
+    most = jnp.finfo(size.dtype).max
+    is_number = jnp.abs(plain) + jnp.abs(balanced) < most
+    return jnp.where(jnp.isfinite(terms), jnp.where(is_number, size, most), jnp.inf)
+
+
+def _larger(a: Array, b: Array) -> Array:
+    """Faster than `jnp.maximum`, which has to look for NaN."""
+    return jnp.where(a > b, a, b)

@@ -151,6 +151,16 @@ class System(eqx.Module):
         x, dual = self.split(u)
         return join(self.f(x) - self.C.T @ dual, self.slack(x))
 
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and upper bounds of u, where X is polyhedral."""
+        columns = jnp.ones(self.n, self.d.dtype) if self.units is None else self.units.columns
+        lower, upper = self.domain.bounds(self.layout.unflatten(columns)) or ()
+        free = jnp.full(self.d.shape, jnp.inf, self.d.dtype)
+        return (
+            join(ravel(lower, free.dtype) / columns, jnp.where(self.is_equality, -free, 0)),
+            join(ravel(upper, free.dtype) / columns, free),
+        )
+
     def project_pair(self, u: Array) -> Array:
         """The projection on the set U of (3)."""
         x, dual = self.split(u)

@@ -116,7 +116,7 @@ def trace(function: Callable, x: PyTree, *args: PyTree) -> Traced:
     def key() -> Hashable | None:
         reach = fingerprint([_static_parts(structure), static])
         types = tuple(map(jax.typeof, bound)), *map(_frozen, jax.tree.flatten(shapes))
-        return None if reach is None else (reach, types, jax.config.jax_enable_x64)
+        return None if reach is None else (reach, types, jnp.result_type(float))
 
     traced = _cache.get(key())
     if traced is None:

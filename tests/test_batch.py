@@ -22,6 +22,7 @@ def plain(x, shared, *, scale):
 
 @pytest.mark.parametrize("size", [0, 1, 7, 12])
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.core
 def test_the_results_of_vmap(size, wrap):
     x, shared, scale = (
         np.random.default_rng(0).normal(size=(3, size)),
@@ -55,6 +56,7 @@ def test_bad_batches():
         batch(jnp.sin, chunk_size=0)
 
 
+@pytest.mark.core
 def test_shared_matrices_are_factored_and_stragglers_finished():
     rng, n, size = np.random.default_rng(0), 40, 701
     N, A = rng.normal(size=(n, n)), rng.uniform(size=(8, n))
@@ -102,7 +104,7 @@ def test_solve_and_gradient_lower_for_accelerators(platform):
 
 
 def run_script(*arguments, devices):
-    flags = f"--xla_force_host_platform_device_count={devices}"
+    flags = os.environ.get("XLA_FLAGS", "") + f" --xla_force_host_platform_device_count={devices}"
     command = [sys.executable, "-m", "tests.on_devices", *map(str, arguments)]
     return subprocess.Popen(command, env=os.environ | {"XLA_FLAGS": flags, "JAX_PLATFORMS": "cpu"})
 

@@ -32,6 +32,7 @@ def test_infinite_bounds_give_no_nan():
         assert_allclose(jacobian, np.diag([0, 0, 1]), atol=1e-12)
 
 
+@pytest.mark.core
 def test_closed_over_value_in_every_order_of_modes():
     root = lambda t: solve(Problem(lambda x: t * x - 6), 0.0, tol=1e-12).x
     assert_allclose(jax.grad(root)(2.0), -1.5)
@@ -46,6 +47,7 @@ def test_projection_on_a_simplex_given_as_a_row():
         assert_allclose(jacobian, [[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]], atol=1e-10)
 
 
+@pytest.mark.core
 def test_a_failed_item_is_nan_but_poisons_nothing_when_masked():
     def item(slope, shift, b):
         f = lambda x: jnp.array([1.0, slope]) * (x - shift)

@@ -56,6 +56,7 @@ def test_maros_meszaros(data, is_small, needed):
     assert solved >= needed
 
 
+@pytest.mark.core
 def test_a_large_sparse_problem():
     arrays = families.large_sparse(np.random.default_rng(0), 100_000)
     sol = solve(affine(**arrays))

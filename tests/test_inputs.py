@@ -26,6 +26,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.core
 def test_every_form_of_matrix_gives_the_same_system(form):
     rng, n = np.random.default_rng(0), 90
     M, A, G = (rng.normal(size=(m, n)) * (rng.uniform(size=(m, n)) < 0.1) for m in (n, 60, 50))
@@ -59,6 +60,7 @@ def test_a_problem_is_an_immutable_pytree():
         problem.b = 1
 
 
+@pytest.mark.core
 def test_a_map_with_only_a_reverse_rule():
     cube = jax.custom_vjp(lambda x: x**3)
     cube.defvjp(lambda x: (x**3, x), lambda x, g: (3 * x**2 * g,))
@@ -103,6 +105,7 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
+@pytest.mark.core
 def test_bad_input_names_its_cause(message):
     with pytest.raises((ValueError, TypeError), match=message):
         BAD[message]()

@@ -61,6 +61,7 @@ def test_every_solver_cold_and_warm(solver, dtype):
         assert solve(affine(**arrays), sol, solver=SOLVERS[solver]).steps <= 1
 
 
+@pytest.mark.core
 def test_a_warm_start_saves_steps_on_a_nearby_problem():
     arrays = mixed()
     moved = affine(**arrays | {"q": arrays["q"] + 1e-4})
@@ -144,6 +145,7 @@ def test_f_is_only_evaluated_in_the_domain(solver):
     assert np.min(seen) >= 0.1 and np.max(seen) <= 0.7
 
 
+@pytest.mark.core
 def test_a_solver_of_ones_own():
     class Extragradient(jaxvi.solvers.Solver):
         def init(self, system, start):

@@ -25,6 +25,7 @@ TABLES = [
 
 
 @pytest.mark.parametrize(("rho", "beta", "steps", "errors"), TABLES)
+@pytest.mark.core
 def test_tables(rho, beta, steps, errors):
     solver = InexactADM(beta=beta, r=1 / beta, stop="step")
     sol = jax.vmap(lambda x0: solve(paper(rho, 5), x0, solver=solver, tol=1e-6))(PAPER_STARTS)

@@ -7,6 +7,7 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxvi
@@ -47,6 +48,7 @@ def test_new_numbers_neither_trace_nor_compile():
     assert len(traces) == 1
 
 
+@pytest.mark.core
 def test_fresh_closures_over_new_numbers_share_a_compilation():
     root = lambda t, c: solve(Problem(lambda x: t * x - c), np.zeros(2))
     root(3.0, np.ones(2))
@@ -56,6 +58,7 @@ def test_fresh_closures_over_new_numbers_share_a_compilation():
     assert_allclose(sol.x, [4, 5], atol=1e-6)
 
 
+@pytest.mark.core
 def test_changed_state_is_never_served_from_a_cache(monkeypatch):
     class Market:
         level = 0.0

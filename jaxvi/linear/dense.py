@@ -14,7 +14,7 @@ LIMIT = 8192
 """The most unknowns for which one is made at all: 512 MiB in float64, and several copies."""
 
 TINY = 32
-"""The most unknowns for which `eliminate` beats LAPACK."""
+"""The most unknowns for which `invert` beats LAPACK."""
 
 
 def require_fit(size: int, what: str, alternative: str) -> None:
@@ -33,36 +33,27 @@ def factor(matrix: Array) -> Callable[..., Array]:
 
 
 @jax.custom_batching.custom_vmap
-def eliminate(matrix: Array, b: Array) -> Array:
-    """Solve a tiny system for one or more right-hand sides, without pivoting.
+def invert(matrix: Array) -> Array:
+    """Invert a tiny matrix by Gauss-Jordan elimination, without pivoting.
 
-    The leading minors must be positive, as those of a regularised monotone matrix are.
+    In a batch this is several times faster than a LAPACK call for each item. The leading minors
+    must be positive, as those of a regularised monotone matrix are.
     """
-    return _gauss_jordan(matrix[..., None], b[..., None])[..., 0]
+    return _gauss_jordan(matrix[..., None])[..., 0]
 
 
-@eliminate.def_vmap
-def _eliminate_batch(size: int, batched: list[bool], matrix: Array, b: Array) -> tuple[Array, bool]:
-    def items_last(array: Array, has_items: bool) -> Array:
-        if has_items:
-            return jnp.moveaxis(array, 0, -1)
-        return jnp.broadcast_to(array[..., None], (*array.shape, size))
-
-    return jnp.moveaxis(_gauss_jordan(*map(items_last, (matrix, b), batched)), -1, 0), True
+@invert.def_vmap
+def _invert_batch(_size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
+    return jnp.moveaxis(_gauss_jordan(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
 
 
-def _gauss_jordan(matrices: Array, b: Array) -> Array:
-    """Vectorised over items on the last axis: several times faster than a LAPACK call for each."""
-    size = len(b)
+def _gauss_jordan(matrices: Array) -> Array:
+    """Items lie on the last axis, where a CPU's vector units can run over them."""
 
-    def pivot(table: Array, k: Array | int) -> tuple[Array, Array, Array]:
-        return table, table[k] / table[k, k][None], table[:, k]
+    def sweep(k: Array, table: Array) -> Array:
+        is_pivot = jnp.arange(len(table))[:, None] == k
+        row = jnp.where(is_pivot, 1, table[k]) / table[k, k][None]
+        rest = jnp.where(is_pivot[None], 0, table) - table[:, k][:, None] * row[None]
+        return jnp.where(is_pivot[:, None], row[None], rest)
 
-    def clear(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # The pivot's row and column come in the carry, so that the table is updated in place.
-        table, row, column = carry
-        is_pivot = (jnp.arange(size) == k)[:, None, None]
-        return pivot(jnp.where(is_pivot, row[None], table - column[:, None] * row[None]), k + 1)
-
-    table = jnp.concatenate([matrices, b.reshape(size, -1, b.shape[-1])], 1)
-    return jax.lax.fori_loop(0, size, clear, pivot(table, 0))[0][:, size:].reshape(b.shape)
+    return jax.lax.fori_loop(0, len(matrices), sweep, matrices)

@@ -85,7 +85,7 @@ class KKT(NamedTuple):
     def solver(self, method: Method, rtol: float, products: int) -> Callable[[Array], Array]:
         """Return b -> K⁻¹b: exact, or as far as a Krylov method gets."""
         if method == "elimination":
-            return functools.partial(dense.eliminate, self.dense())
+            return functools.partial(dot, dense.invert(self.dense()))
         if method == "lu":
             return functools.partial(dense.factor(self.dense()), transposed=False)
         precondition = self.preconditioner()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.linear.dense import eliminate
+from jaxvi.linear.dense import invert
 from jaxvi.numerics import dot, epsilon, finite, inner
 
 
@@ -48,5 +48,5 @@ class Anderson(NamedTuple):
         # The term in the residual bounds the jump where T is a translation.
         ridge = epsilon(image) ** 0.6 * (jnp.diagonal(gram) + inner(residual, residual))
         gram += jnp.diag(jnp.where(self.used, ridge, 1))
-        weights = eliminate(gram, jnp.where(self.used, dot(self.residuals, residual), 0))
+        weights = dot(invert(gram), jnp.where(self.used, dot(self.residuals, residual), 0))
         return image - dot(finite(weights), self.images)

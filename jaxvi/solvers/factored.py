@@ -23,17 +23,22 @@ _EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 
 
 
 class Factor(NamedTuple):
-    """All that depends on M, A and G alone, and so serves every item that shares them."""
+    """All that depends on M, A and G alone, and so serves every item that shares them.
+
+    A step takes w to inertia·w + (2u - w) @ matrix + offset.
+    """
 
     units: Units
     r: Array
     metric: Array
-    resolvent: Array
+    inertia: Array
+    matrix: Array
 
 
 class FactoredState(NamedTuple):
     factor: Factor
     offset: Array
+    bounds: tuple[Array, Array] | None
     w: Array
 
 
@@ -60,14 +65,13 @@ class FactoredADM(Solver):
         return self.factorised(system).init(system, start)
 
     def step(self, system: System, state: FactoredState) -> FactoredState:
-        factor, w = state.factor, state.w
-        u = system.scaled(factor.units).project_pair(w)
-        solved = dot(2 * u - w, factor.resolvent) + state.offset
-        return state._replace(w=w + jnp.where(_is_free(system), 1, _RELAXATION) * (solved - u))
+        reflected = 2 * _project(system, state) - state.w
+        w = state.factor.inertia * state.w + dot(reflected, state.factor.matrix) + state.offset
+        return state._replace(w=w)
 
     def report(self, system: System, state: FactoredState) -> Iterate:
         factor = state.factor
-        u = system.scaled(factor.units).project_pair(state.w)
+        u = _project(system, state)
         return Iterate(*factor.units.leave(*system.split(u)), factor.r, 1 / factor.metric[-1])
 
 
@@ -76,16 +80,28 @@ class _Factorised(FactoredADM):
 
     def useful_steps(self) -> Array:
         """The steps after which exact solves are cheaper: more for a large or ill-conditioned M."""
-        steps = max(60, self.factor.metric.size) * jnp.clip(_EASY_R / self.factor.r, 1, 5)
+        size = self.factor.metric.size
+        steps = (80 if size <= dense.TINY else max(60, size)) * jnp.clip(
+            _EASY_R / self.factor.r, 1, 5
+        )
         return jnp.round(steps / self.stride).astype(jnp.int32) * self.stride
 
     def init(self, system: System, start: Iterate) -> FactoredState:
         factor, system = self.factor, system.scaled(self.factor.units)
         u = join(*factor.units.enter(start.x, start.dual))
-        offset = -dot(system.F(jnp.zeros(u.shape, u.dtype)) / factor.metric, factor.resolvent)
+        constant = system.F(jnp.zeros(u.shape, u.dtype)) / factor.metric
+        offset = -dot(constant, factor.matrix) - (1 - factor.inertia) * constant
         # At a solution w = u - R⁻¹F(u). Equalities have no bound to hold F back.
         w = u - jnp.where(_is_free(system), 0, system.F(u) / factor.metric)
-        return FactoredState(factor, offset, w)
+        return FactoredState(factor, offset, system.bounds() if system.is_box else None, w)
+
+
+def _project(system: System, state: FactoredState) -> Array:
+    """P_U(w); on a box in one pass, since it is half of a step's time."""
+    if state.bounds is None:
+        return system.scaled(state.factor.units).project_pair(state.w)
+    (lower, upper), w = state.bounds, state.w
+    return jnp.where(w < lower, lower, jnp.where(w > upper, upper, w))
 
 
 def _is_free(system: System) -> Array:
@@ -108,8 +124,10 @@ def _factorise(system: System) -> Factor:
     rows = jnp.where(system.is_equality, epsilon(r) ** 0.3, 1) / r
     metric = join(jnp.full(system.n, r), rows)
     matrix = KKT(M, system.C, Slope(origin + 1, jnp.ones(rows.shape, dtype)), 0.0).dense()
-    solve = dense.eliminate if system.size <= dense.TINY else jnp.linalg.solve
-    return Factor(units, r, metric, solve(matrix + jnp.diag(metric), jnp.diag(metric)).T)
+    invert = dense.invert if system.size <= dense.TINY else jnp.linalg.inv
+    resolvent = metric[:, None] * invert(matrix + jnp.diag(metric)).T
+    half = 0.5 * jnp.where(_is_free(system), 1, jnp.full_like(metric, _RELAXATION))
+    return Factor(units, r, metric, 1 - half, 2 * resolvent * half[None, :] - jnp.diag(half))
 
 
 def _typical_slope(M: Array) -> Array:

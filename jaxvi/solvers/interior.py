@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.lanes import any_item
-from jaxvi.layout import ravel
 from jaxvi.linear.kkt import KKT, Method, Slope, jacobian
 from jaxvi.numerics import (
     epsilon,
@@ -61,15 +60,7 @@ class _Bounds(NamedTuple):
 
     @staticmethod
     def of(system: System) -> "_Bounds":
-        assert system.units is not None
-        template = system.layout.unflatten(system.units.columns)
-        lower, upper = (
-            ravel(side, system.d.dtype) for side in system.domain.bounds(template) or ()
-        )
-        lower = jnp.concatenate(
-            [lower / system.units.columns, jnp.where(system.is_equality, -jnp.inf, 0 * system.d)]
-        )
-        upper = join(upper / system.units.columns, jnp.full_like(system.d, jnp.inf))
+        lower, upper = system.bounds()
         values, fixed = jnp.stack([lower, upper]), lower >= upper
         # A bound beyond what the dtype resolves, such as 1e20, stands for none.
         return _Bounds(values, (jnp.abs(values) < 1 / epsilon(lower) ** 1.1) & ~fixed[None], fixed)
