@@ -18,7 +18,7 @@ from jaxvi.linear.kkt import KKT, Slope
 from jaxvi.linear.singular import solve_singular
 from jaxvi.numerics import join
 from jaxvi.scaling import equilibrate, unscaled
-from jaxvi.sets import NonNegative, Set
+from jaxvi.sets import Set
 from jaxvi.system import System, Units
 
 
@@ -91,8 +91,8 @@ class _Smooth(Set):
 def _smoothed(system: System, mu: Array | None) -> System:
     if mu is None:
         return system
-    smooth = {"domain": _Smooth(system.domain, mu), "signs": _Smooth(NonNegative(), mu)}
-    return dataclasses.replace(system, **smooth)
+    domain, signs = _Smooth(system.domain, mu), _Smooth(system.signs, mu)
+    return dataclasses.replace(system, domain=domain, signs=signs)
 
 
 def _gate(converged: Array, value: Array) -> Array:

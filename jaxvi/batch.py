@@ -103,7 +103,7 @@ def _separate(fn: Callable, in_axes: Any, args: tuple, kwargs: dict) -> tuple[Tr
     shared = [
         _MAPPED if axis is not None else leaf for leaf, axis in zip(leaves, axes, strict=True)
     ]
-    return trace(_call, one, fn, structure.unflatten(shared)), items
+    return trace(_call, one, fn, jax.tree.unflatten(structure, shared)), items
 
 
 def _call(item: list[Array], fn: Callable, shared: PyTree) -> PyTree:

@@ -20,7 +20,8 @@ def compiled(function: Function, *, differentiable: bool = False) -> Function:
 
     Compiler options cannot be nested, and a derivative may be staged into a `jit` later on.
     """
-    nested, outermost = eqx.filter_jit(function), eqx.filter_jit(function, compiler_options=_QUICK)
+    jit: Callable = eqx.filter_jit
+    nested, outermost = jit(function), jit(function, compiler_options=_QUICK)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

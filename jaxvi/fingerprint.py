@@ -53,7 +53,7 @@ def digest(array: np.ndarray) -> Hashable:
     return array.shape, array.dtype, hashlib.sha1(contents.data, usedforsecurity=False).digest()
 
 
-def _summary(value: Any, seen: dict[int, Any], names: tuple[str, ...]) -> Hashable:
+def _summary(value: Any, seen: dict[int, Any], names: tuple[str, ...]) -> Any:
     if isinstance(value, _ATOMS):
         return type(value), value
     if isinstance(value, _NUMBERS):
@@ -81,12 +81,17 @@ def _is_library_code(value: Any) -> bool:
         return True
     if isinstance(value, types.ModuleType):
         return value.__name__.partition(".")[0] in _LIBRARIES
-    if isinstance(value, types.FunctionType) and "<locals>" in value.__qualname__:
-        return False
     if isinstance(value, types.BuiltinFunctionType):
         return isinstance(value.__self__, types.ModuleType)
-    named = isinstance(value, type | types.FunctionType) or hasattr(value, "__wrapped__")
-    return named and str(getattr(value, "__module__", "")).partition(".")[0] in _LIBRARIES
+    home = str(getattr(value, "__module__", ""))
+    if home.partition(".")[0] not in _LIBRARIES:
+        return False
+    if isinstance(value, types.FunctionType):
+        # What a library builds round a user's function, as `jax.grad` does, is not its own code.
+        return (
+            getattr(sys.modules.get(home), value.__name__, None) is value or not value.__closure__
+        )
+    return isinstance(value, type) or hasattr(value, "__wrapped__")
 
 
 def _parts(value: Any, names: tuple[str, ...]) -> list[Any]:

@@ -17,6 +17,7 @@ from jaxvi.stopping import Measure, Sizes, Tolerance, largest_violation, measure
 from jaxvi.system import Iterate, System
 
 _PROGRESS = 0.9  # The merit must fall to this share of its last mark to count as progress.
+_SEARCH_EVERY = 20
 
 
 class Stage(eqx.Module):
@@ -144,6 +145,8 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
         )
         if stage.certify:
             slow = carry.running & (seen.merit > 0.5 * carry.watch.merit) & (seen.merit > 1)
+            # Beside cheap steps, a search at every test would take most of the time.
+            slow &= True if solver.patience else carry.taken % _SEARCH_EVERY == 0
             status, proof = _certify(system, sizes, carry.watch, watch, seen, slow, status)
             new = new._replace(certificate=proof)
         outcome = select(carry.running, new._replace(status=status), old)._replace(history=history)

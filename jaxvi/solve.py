@@ -83,8 +83,8 @@ def solve(
         smoothing = setting("smoothing", smoothing).astype(checked.dtype)
 
     # The iterations are not differentiated; `attach` gives the result its derivative.
-    frozen = jax.tree.map(_without_derivative, (checked, start, solver, limits))
-    job, outcome = _set_up(*frozen, history, iterates)
+    inputs = jax.tree.map(_without_derivative, (checked, start, solver, limits, history, iterates))
+    job, outcome = _set_up(*inputs)
     outcome = run_plan(job, outcome, is_warm=start.solver_index is not None)
     return _finish(checked, job.system, outcome, smoothing, solver_names(solver))
 
@@ -129,10 +129,12 @@ def _limits(dtype: Any, tol: Any, rtol: Any, max_steps: Any) -> Limits:
     rtol = ROUNDING * info.eps if rtol is None else rtol
     max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
     max_steps = min(max_steps, 2**30) if "max_steps" in known else max_steps
-    cast = lambda v, dtype: (
-        v.astype(dtype) if isinstance(v, jax.core.Tracer) else np.array(v, dtype)
-    )
-    return Limits(Tolerance(cast(tol, dtype), cast(rtol, dtype)), cast(max_steps, np.int32))
+    return Limits(Tolerance(_cast(tol, dtype), _cast(rtol, dtype)), _cast(max_steps, np.int32))
+
+
+def _cast(value: Any, dtype: Any) -> Any:
+    """As an array, so that a new value does not compile again."""
+    return value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.array(value, dtype)
 
 
 def _history_length(history: int, iterates: bool) -> int:

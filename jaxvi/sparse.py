@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi.compiling import has_tracers
 from jaxvi.operators import Operator
 
 _MOST_PADDING = 2.5
@@ -59,23 +60,22 @@ def from_sparse(matrix: Any, name: str) -> SparseMatrix:
         if matrix.n_batch or matrix.n_dense:
             matrix = matrix.update_layout(n_batch=0, n_dense=0)
         indices = matrix.indices
-        values, coordinates = matrix.data, (indices if _traced(indices) else np.asarray(indices)).T
+        values, coordinates = (
+            matrix.data,
+            (indices if has_tracers(indices) else np.asarray(indices)).T,
+        )
     if matrix.ndim not in (1, 2):
         raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}.")
-    shape = (1, *matrix.shape)[-2:]
+    shape = (matrix.shape[0] if matrix.ndim == 2 else 1), matrix.shape[-1]
     rows, columns = coordinates if matrix.ndim == 2 else (0 * coordinates[0], coordinates[0])
     by_row, by_column = _layout(rows, shape[0]), _layout(columns, shape[1])
     rows, columns = jnp.asarray(rows, jnp.int32), jnp.asarray(columns, jnp.int32)
     return SparseMatrix(jnp.asarray(values), rows, columns, by_row, by_column, shape)
 
 
-def _traced(array: Any) -> bool:
-    return isinstance(array, jax.core.Tracer)
-
-
 def _layout(rows: Any, count: int) -> Array | None:
     """Entry [k, i] is the position of row i's k-th value, or one past the last value."""
-    if _traced(rows) or rows.size == 0 or rows.max() >= count:
+    if has_tracers(rows) or rows.size == 0 or rows.max() >= count:
         return None
     lengths = np.bincount(rows, minlength=count)
     if lengths.max() * count > _MOST_PADDING * max(rows.size, count):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.inputs import Checked, check
+from jaxvi.lanes import any_item
 from jaxvi.layout import ravel
 from jaxvi.numerics import split
 from jaxvi.problem import Problem
@@ -37,9 +38,7 @@ class Start(NamedTuple):
         dtype = system.d.dtype
         x = system.project(ravel(self.x, dtype))
         if not system.is_affine:
-            inside = lambda x: system.domain.smooth_project(x, jnp.ones((), dtype))
-            is_sound = jnp.all(jnp.isfinite(system.f(x)))
-            x = jnp.where(is_sound, x, system.project(system.apply(inside, x)))
+            x = _where_f_is_finite(system, x)
         r, beta = (jnp.asarray(jnp.nan if v is None else v, dtype) for v in (self.r, self.beta))
         return Iterate(x, system.project_dual(self.dual(system)), r, beta)
 
@@ -78,10 +77,20 @@ def prepare(problem: Problem, x0: PyTree = None) -> tuple[System, Iterate]:
     return system, start.iterate(system)
 
 
+def _where_f_is_finite(system: System, x: Array) -> Array:
+    is_unsound = ~jnp.all(jnp.isfinite(system.f(x)))
+
+    def move() -> Array:
+        inside = system.apply(lambda x: system.domain.smooth_project(x, 1.0), x)
+        return jnp.where(is_unsound, system.project(inside), x)
+
+    return jax.lax.cond(any_item(is_unsound), move, lambda: x)
+
+
 def _multipliers(value: Any, name: str, matrix: str, count: int) -> Array | None:
     if value is None:
         return None
-    array: jax.Array = jnp.asarray(value)
+    array = jnp.asarray(value)
     if array.size != count:
         raise ValueError(
             f"{name} has shape {array.shape}, but {matrix} has {count} rows: "

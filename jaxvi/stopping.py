@@ -136,7 +136,7 @@ def _complementarity(system: System, dual: Array, slack: Array) -> Array:
 
 
 def _merit(terms: Array, plain: Array, balanced: Array) -> Array:
-    """The larger of two errors over their limits. It is infinite only where a term is not finite."""
+    """The larger of two errors over their limits; infinite only where a term is not finite."""
     size = _larger(jnp.abs(plain), jnp.abs(balanced))
     most = jnp.finfo(size.dtype).max
     is_number = jnp.abs(plain) + jnp.abs(balanced) < most

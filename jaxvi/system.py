@@ -154,7 +154,9 @@ class System(eqx.Module):
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of u, where X is polyhedral."""
         columns = jnp.ones(self.n, self.d.dtype) if self.units is None else self.units.columns
-        lower, upper = self.domain.bounds(self.layout.unflatten(columns)) or ()
+        sides = self.domain.bounds(self.layout.unflatten(columns))
+        assert sides is not None
+        lower, upper = sides
         free = jnp.full(self.d.shape, jnp.inf, self.d.dtype)
         return (
             join(ravel(lower, free.dtype) / columns, jnp.where(self.is_equality, -free, 0)),

@@ -19,6 +19,7 @@ from jaxvi.fingerprint import digest, fingerprint
 
 PyTree = Any
 
+_INPUT = ...  # Marks the place of a number among static leaves.
 _MOST_CACHED = 16
 _MOST_CACHED_BYTES = 2**25
 _MOST_LITERALS = 64
@@ -102,7 +103,7 @@ def trace(function: Callable, x: PyTree, *args: PyTree) -> Traced:
 
     Arrays and floats in `function` and `args` stay inputs; their other leaves are static.
     """
-    leaves, structure = jax.tree.flatten((_unwrapped(function), args))
+    leaves, structure = jax.tree.flatten((function, args))
     bound = [jnp.asarray(leaf) for leaf in leaves if _is_number(leaf)]
     static = [_INPUT if _is_number(leaf) else leaf for leaf in leaves]
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), x)
@@ -126,20 +127,10 @@ def trace(function: Callable, x: PyTree, *args: PyTree) -> Traced:
     return Traced(traced.program, traced.constants, bound)
 
 
-_INPUT = ...
-
-
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return leaf.dtype.kind in "biuf"
     return isinstance(leaf, jax.Array | float | np.floating)
-
-
-def _unwrapped(function: Callable) -> Callable:
-    plain = isinstance(function, jax.tree_util.Partial) and not function.args + (
-        *function.keywords,
-    )
-    return function.func if plain else function  # type: ignore[attr-defined]
 
 
 def _frozen(value: Any) -> Hashable:
@@ -162,18 +153,23 @@ def _trace(call: Callable, bound: list[jax.Array], shapes: PyTree) -> Traced:
     return Traced(_Program(flat.jaxpr, outputs), constants, [])
 
 
-def _without_literals(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[jax.Array]]:
+def _is_float(atom: Any) -> bool:
+    return isinstance(atom, core.Literal) and jnp.issubdtype(
+        np.asarray(atom.val).dtype, np.floating
+    )
+
+
+def _without_literals(jaxpr: Any) -> tuple[core.Jaxpr, list[jax.Array]]:
     """Make the floats written into a program its inputs, after its constants.
 
     Otherwise each new value of a closed-over Python float would be a new program.
     """
-    is_float = lambda v: isinstance(v, core.Literal) and jnp.issubdtype(v.aval.dtype, jnp.floating)
-    found = [v for equation in jaxpr.eqns for v in equation.invars if is_float(v)][:_MOST_LITERALS]
+    found = [v for equation in jaxpr.eqns for v in equation.invars if _is_float(v)]
     with jax.ensure_compile_time_eval():
-        values = [jnp.asarray(np.asarray(v.val, v.aval.dtype)) for v in found]
+        values = [jnp.asarray(np.asarray(v.val, v.aval.dtype)) for v in found[:_MOST_LITERALS]]
     names = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
     unused = iter(names)
-    rename = lambda v: next(unused, v) if is_float(v) else v
+    rename = lambda v: next(unused, v) if _is_float(v) else v
     equations = [
         equation.replace(invars=[*map(rename, equation.invars)]) for equation in jaxpr.eqns
     ]
@@ -229,7 +225,7 @@ def _jaxpr_key(closed: Any) -> Hashable:
 
     def atoms(variables: list[Any]) -> Hashable:
         return tuple(
-            (_key(v.val) if isinstance(v, core.Literal) else numbers.setdefault(v, len(numbers)))
+            ((_key(v.val),) if isinstance(v, core.Literal) else numbers.setdefault(v, len(numbers)))
             for v in variables
         ), tuple(v.aval for v in variables)
 

@@ -72,7 +72,7 @@ def test_changed_state_is_never_served_from_a_cache(monkeypatch):
         types.SimpleNamespace(v=0),
         Market(),
     )
-    helper = functools.partial(lambda table, x: x + table["level"], table)
+    helper = jax.vmap(functools.partial(lambda table, x: x + table["level"], table))
     problem = Problem(lambda x: market.f(helper(x)) + LEVEL + array + settings.v)
     value = lambda: jaxvi.residual(problem, np.zeros(1))
     assert value() == 1

@@ -24,7 +24,7 @@ _INNER_STEPS_A_PRODUCT = 50  # What one GMRES step counts for, against a budget 
 
 
 class _Arnoldi(NamedTuple):
-    count: Array
+    columns: Array
     budget: Array
     basis: Array
     directions: Array
@@ -44,7 +44,7 @@ def gmres(
     b = b / scale
     size = positive_or(norm(b), 1)
 
-    def restart(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def restart(carry: tuple) -> tuple:
         budget, x, residual, _ = carry
         change, budget = _cycle(product, precondition, residual, rtol * size, length, budget)
         trial = x + change
@@ -53,7 +53,7 @@ def gmres(
         going = norm(left) < 0.9999 * norm(residual)
         return budget, jnp.where(gains, trial, x), jnp.where(gains, left, residual), going
 
-    def unfinished(carry: tuple[Array, ...]) -> Array:
+    def unfinished(carry: tuple) -> Array:
         budget, _, residual, going = carry
         return going & (budget > 0) & (norm(residual) > rtol * size)
 
@@ -68,7 +68,7 @@ def _cycle(
     size, index = norm(b), jnp.arange(length + 1)
 
     def extend(state: _Arnoldi) -> _Arnoldi:
-        k = state.count
+        k = state.columns
         direction, work = precondition(state.basis[k])
         w = product(direction)
         column = jnp.zeros(length + 1, b.dtype)
@@ -91,14 +91,14 @@ def _cycle(
         )
 
     def unfinished(state: _Arnoldi) -> Array:
-        left = size * jnp.abs(state.rotation[state.count, 0])
-        return (state.count < length) & (state.budget > 0) & (left > target)
+        left = size * jnp.abs(state.rotation[state.columns, 0])
+        return (state.columns < length) & (state.budget > 0) & (left > target)
 
     basis = jnp.zeros((length + 1, b.size), b.dtype)
     eye = jnp.eye(length + 1, dtype=b.dtype)
     state = _Arnoldi(jnp.asarray(0), budget, basis.at[0].set(b / size), basis[1:], eye[1:, 1:], eye)
     state = jax.lax.while_loop(unfinished, extend, state)
-    image = jnp.where(index < state.count, size * state.rotation[:, 0], 0)[:length]
+    image = jnp.where(index < state.columns, size * state.rotation[:, 0], 0)[:length]
     return dot(solve_triangular(state.triangle, image), state.directions), state.budget
 
 
@@ -109,7 +109,7 @@ def conjugate_gradients(
     start = b / diagonal
     target = max(rtol, epsilon(b)) ** 2 * inner(b, start)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple) -> tuple:
         count, x, residual, direction, size = carry
         image = product(direction)
         length = size / positive_or(inner(direction, image), jnp.inf)

@@ -23,7 +23,7 @@ def solve_singular(kkt: KKT, b: Array, transposed: bool) -> Array:
     """
     if b.size > dense.AUTOMATIC_LIMIT:
         return _iterative(kkt, b, transposed)
-    direct = lambda inputs: _direct(*inputs, transposed)
+    direct = lambda inputs: _direct(inputs[0], inputs[1], transposed)
     grouped = jax.custom_batching.custom_vmap(direct)
 
     @grouped.def_vmap
@@ -38,7 +38,7 @@ def solve_singular(kkt: KKT, b: Array, transposed: bool) -> Array:
 
 class _Series(NamedTuple):
     b: Array
-    count: Array
+    terms: Array
     total: Array
     term: Array
     done: Array
@@ -58,18 +58,18 @@ def _direct(kkt: KKT, b: Array, transposed: bool) -> Array:
 
     def add_term(carry: tuple[Array, _Series]) -> tuple[Array, _Series]:
         solves, old = carry
-        term = solve(jnp.where(old.count == 0, old.b, r * (kkt.slope @ old.term)), transposed)
+        term = solve(jnp.where(old.terms == 0, old.b, r * (kkt.slope @ old.term)), transposed)
         size, change, answer = maxima(abs(term), abs(term - old.term), abs(old.total))
         repeats = change < 0.2 * size
-        vanishes = (old.count > 0) & ~(size > eps**0.55 * answer)
-        total = old.total + term - jnp.where(repeats, (old.count + 1) * term, 0)
-        new = _Series(old.b, old.count + 1, total, term, vanishes | repeats)
+        vanishes = (old.terms > 0) & ~(size > eps**0.55 * answer)
+        total = old.total + term - jnp.where(repeats, (old.terms + 1) * term, 0)
+        new = _Series(old.b, old.terms + 1, total, term, vanishes | repeats)
         # Subtracting a large repeated term would leave its rounding error: begin again without it.
         new = select(repeats & (size > b_size), begin(old.b - r * (kkt.slope @ term)), new)
         return solves + 1, select(old.done, old, new)
 
     unfinished = lambda carry: (carry[0] < _MOST_TERMS) & any_item(~carry[1].done)
-    series = jax.lax.while_loop(unfinished, add_term, (0, begin(b)))[1]
+    series = jax.lax.while_loop(unfinished, add_term, (jnp.asarray(0), begin(b)))[1]
     return jnp.where(series.done, series.total, jnp.nan)
 
 

@@ -29,7 +29,7 @@ class Anderson(NamedTuple):
 
     def push(self, image_change: Array, residual_change: Array, keep: Array) -> "Anderson":
         """Add a difference, or forget all of them unless `keep`."""
-        k, is_new = self.cursor, jnp.arange(len(self.used)) == self.cursor
+        k, is_new = self.cursor, jnp.arange(len(self.used), dtype=jnp.int32) == self.cursor
         residual_change = jnp.where(keep, residual_change, 0)
         residuals = self.residuals.at[k].set(residual_change)
         overlaps = dot(residuals, residual_change)

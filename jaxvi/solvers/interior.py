@@ -5,6 +5,7 @@ predictor and corrector on the subproblem (6) centred at the current point, with
 """
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -28,6 +29,7 @@ from jaxvi.numerics import (
 )
 from jaxvi.operators import Derivative, Operator, dense_if_small, stack
 from jaxvi.scaling import equilibrate
+from jaxvi.sets import NonNegative, Reals, Simplex
 from jaxvi.solvers.base import Solver
 from jaxvi.system import Iterate, System, Units
 
@@ -57,25 +59,33 @@ class _Bounds(NamedTuple):
     values: Array
     present: Array
     fixed: Array
+    widths: Array
 
     @staticmethod
     def of(system: System) -> "_Bounds":
         lower, upper = system.bounds()
-        values, fixed = jnp.stack([lower, upper]), lower >= upper
+        # These sets have no upper side, and leaving it out saves work.
+        is_one_sided = isinstance(system.domain, NonNegative | Reals | Simplex)
+        values, fixed = jnp.stack([lower] if is_one_sided else [lower, upper]), lower >= upper
         # A bound beyond what the dtype resolves, such as 1e20, stands for none.
-        return _Bounds(values, (jnp.abs(values) < 1 / epsilon(lower) ** 1.1) & ~fixed[None], fixed)
+        present = (jnp.abs(values) < 1 / epsilon(lower) ** 1.1) & ~fixed[None]
+        return _Bounds(values, present, fixed, upper - lower)
 
     def typical_width(self) -> Array:
         """The geometric mean of the finite widths."""
-        both = self.present[0] & self.present[1]
-        logs = jnp.where(both, jnp.log(self.values[1] - self.values[0]), 0)
+        both = jnp.all(self.present, axis=0) & jnp.isfinite(self.widths)
+        logs = jnp.where(both, jnp.log(self.widths), 0)
         total, count = sums(logs, both.astype(logs.dtype))
         return jnp.exp(total / jnp.maximum(count, 1))
+
+    def inward(self, change: Array) -> Array:
+        """How far a change of u widens the gap on each side."""
+        return jnp.stack([change, -change][: len(self.values)])
 
     def mean(self, products: Array) -> Array:
         """The mean of gap times force, which is 0 where there is no barrier."""
         present = self.present.astype(products.dtype)
-        total, count = sums(products[0] + products[1], present[0] + present[1])
+        total, count = sums(sum(products), sum(present))
         return total / jnp.maximum(count, 1)
 
 
@@ -87,11 +97,11 @@ class InteriorNewton(Solver):
     patience: ClassVar[int] = 40
 
     def init(self, system: System, start: Iterate) -> InteriorState:
-        system, extra = _lifted(system), system.size
+        system = _lifted(system)
         J = jacobian(system, start.x, self.linear != "krylov")
         units = equilibrate(system, J, start.x, system.f(start.x))
         system = system.scaled(units)
-        dual = jnp.pad(start.dual, (system.size - extra, 0))
+        dual = jnp.pad(start.dual, (system.d.size - start.dual.size, 0))
         u = join(*units.enter(start.x, dual))
         bounds = _Bounds.of(system)
         x = u[: system.n]
@@ -115,9 +125,7 @@ class InteriorNewton(Solver):
         J = jacobian(system, system.project(x), self.linear != "krylov")
         F = join(state.f - system.C.T @ dual, system.slack(x))
         change, length = self._direction(system, J, bounds, point, F)
-        length = jnp.minimum(1, length)
-
-        length, f = _damp(system, J, state, change, F, length)
+        length, f = _damp(system, J, state, change, F, jnp.minimum(1, length))
         is_sound = jnp.isfinite(jnp.sum(change.u) + jnp.sum(f))
         point, f = select(is_sound, (point.plus(length, change), f), (point, state.f))
         return InteriorState(state.units, point, f)
@@ -135,8 +143,9 @@ class InteriorNewton(Solver):
         self, system: System, J: Operator, bounds: _Bounds, point: _Move, F: Array
     ) -> tuple[_Move, Array]:
         """The step, and the length at which it comes close to the boundary."""
-        stiffness = point.forces / point.gaps
-        slope = jnp.where(bounds.fixed, 0, 1 / (1 + stiffness[0] + stiffness[1]))
+        nearness = jnp.where(bounds.present, 1 / point.gaps, 0)
+        stiffness, slackness = point.forces * nearness, 1 / positive_or(point.forces, 1)
+        slope = jnp.where(bounds.fixed, 0, 1 / (1 + sum(stiffness)))
         kkt = KKT(J, system.C, Slope(*system.split(slope)), _regularisation(F))
         solve = kkt.solver(self.linear, 1e-6, 300)
         products = point.gaps * point.forces
@@ -148,14 +157,16 @@ class InteriorNewton(Solver):
             It keeps the share `kept` of the residual. Removing that faster than the barrier
             would send the multipliers to infinity where the feasible set has no interior.
             """
-            push = jnp.where(bounds.present, target / point.gaps, 0)
+            push = target * nearness
             u = slope * solve(_net(push) - F + kept * (F - _net(point.forces)))
-            gaps = jnp.where(bounds.present, jnp.stack([u, -u]), 0)
+            gaps = jnp.where(bounds.present, bounds.inward(u), 0)
             return _Move(u, gaps, push - point.forces - stiffness * gaps)
 
         def refine(_: int, carry: tuple) -> tuple:
             change = towards(*carry[0])
-            longest = _longest(point, change)
+            # The length at which the first gap or force reaches 0.
+            rates = jnp.minimum(change.gaps * nearness, change.forces * slackness)
+            longest = 1 / maxima(-functools.reduce(jnp.minimum, rates))[0]
             length = jnp.minimum(1, longest)
             ahead = point.plus(length, change)
             centring = jnp.clip(bounds.mean(ahead.gaps * ahead.forces) / positive_or(mu, 1), 0, 1)
@@ -183,18 +194,14 @@ def _centred(
     system: System, bounds: _Bounds, u: Array, reach: Array | float, force: Array
 ) -> _Move:
     """u moved off its bounds, by `reach` where there is room, with forces of like size."""
-    lower, upper = bounds.values
-    margin = jnp.minimum(reach + 1e-3 * jnp.abs(u), 0.25 * (upper - lower))
+    lower, upper = system.bounds()
+    margin = jnp.minimum(reach + 1e-3 * jnp.abs(u), 0.25 * bounds.widths)
     inside = jnp.clip(u, lower + margin, upper - margin)
     if not system.is_box:
-        inside = inside.at[: system.n].set(
-            jnp.where(_is_summed(system), u[: system.n], inside[: system.n])
-        )
-    gaps = jnp.stack([inside - lower, upper - inside])
-    gaps = jnp.where(bounds.present, jnp.maximum(gaps, epsilon(u)), 1)
-    return _Move(
-        inside, gaps, jnp.where(bounds.present, force * jnp.minimum(1, 100 * reach / gaps), 0)
-    )
+        inside = jnp.where(jnp.pad(_is_summed(system), (0, system.d.size)), u, inside)
+    gaps = jnp.where(bounds.present, jnp.maximum(abs(inside[None] - bounds.values), epsilon(u)), 1)
+    forces = jnp.where(bounds.present, force * jnp.minimum(1, 100 * reach / gaps), 0)
+    return _Move(inside, gaps, forces)
 
 
 def _is_summed(system: System) -> Array:
@@ -205,13 +212,7 @@ def _is_summed(system: System) -> Array:
 
 def _net(sides: Array) -> Array:
     """The lower side's row less the upper side's."""
-    return sides[0] - sides[1]
-
-
-def _longest(point: _Move, change: _Move) -> Array:
-    """The step length at which the first gap or force reaches 0."""
-    rates = jnp.minimum(change.gaps / point.gaps, change.forces / positive_or(point.forces, 1))
-    return 1 / maxima(-jnp.minimum(rates[0], rates[1]))[0]
+    return sides[0] - sides[1] if len(sides) == 2 else sides[0]
 
 
 def _damp(
@@ -226,12 +227,13 @@ def _damp(
     scale = norm(F - _net(state.point.forces)) + norm(_net(change.forces))
     noise = epsilon(x) ** 0.5 * (norm(state.f) + norm(x))
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: tuple) -> tuple:
         count, length, f, fits = carry
         length = jnp.where(fits, length, 0.5 * length)
         f = f_at(length)
         fits = norm(f - state.f - length * predicted) <= 0.5 * length * scale + noise
-        return count + 1, length, f, fits
+        # An item that is already lost must not keep its batch halving.
+        return count + 1, length, f, fits | ~jnp.isfinite(scale + length)
 
     unfinished = lambda carry: (carry[0] < _HALVINGS) & any_item(~carry[3])
     start = jnp.asarray(0), 2 * length, state.f, jnp.asarray(False)
