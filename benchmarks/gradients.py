@@ -35,10 +35,11 @@ def matrix_free(n):
 
 
 def main():
+    # First, because a new process starts with its parent's peak.
+    seconds, peak = with_peak_memory(matrix_free, 100_000)
     rows = [cost(count, n) for n in (10, 50, 200) for count in (1, 256)]
     header = ["n", "Items", "Solve", "Value and gradient", "Ratio"]
     print_table("Gradients through AcceleratedADM", header, rows)
-    seconds, peak = with_peak_memory(matrix_free, 100_000)
     print(f"\nA gradient at n = 100,000, matrix-free: {ms(seconds)}, peak {peak:.2f} GB.")
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxvi.compiling import compiled, has_tracers, is_staging
+from jaxvi.lanes import LAPACK_CAN_DEADLOCK
 from jaxvi.tracing import Traced, trace
 
 PyTree = Any
@@ -161,7 +162,8 @@ def _map_eagerly(
 
     size = len(items[0])
     # XLA keeps a program of small kernels on one core, so each core gets a thread and pieces.
-    threads = (os.cpu_count() or 1) if len(devices) == 1 and devices[0].platform == "cpu" else 1
+    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    threads = (os.cpu_count() or 1) if is_one_cpu and not LAPACK_CAN_DEADLOCK else 1
     count = max(-(-size // (chunk * len(devices))), min(4 * threads, size // _FEWEST_ITEMS))
     if count <= 1 and not progress:
         return _map(function, items, chunk, devices)

@@ -9,6 +9,9 @@ from jax import Array
 
 PyTree = Any
 
+LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 12)
+"""Older jaxlibs wait for their own thread pool, so batched LAPACK calls must not overlap."""
+
 
 @jax.custom_batching.custom_vmap
 def any_item(condition: Array) -> Array:
@@ -49,6 +52,22 @@ def map_in_groups(function: Callable, width: int, batched: PyTree, inputs: PyTre
 
     collect = lambda leaf: leaf.swapaxes(0, 1).reshape(groups * width, *leaf.shape[2:])[:size]
     return jax.tree.map(collect, jax.lax.map(run, [deal(leaf) for leaf in items]))
+
+
+def grouped(function: Callable, width: Callable[[int], int]) -> Callable:
+    """Make `vmap` run `function(matrices, vectors)` in groups of `width(size)` items.
+
+    Items that share their matrices, as the rows of a Jacobian do, stay together.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def in_groups(size: int, batched: list[Any], *inputs: PyTree) -> tuple[PyTree, PyTree]:
+        most = width(size) if any(jax.tree.leaves(batched[0])) else size
+        results = map_in_groups(lambda inputs: function(*inputs), most, tuple(batched), inputs)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
 
 
 def update_where(

@@ -27,12 +27,14 @@ class Stage(eqx.Module):
         solver: The solver.
         index: The position of its name among a solution's `solver_names`.
         budget: The most steps that it may take; None for all that are left.
+        reserve: The share of `max_steps` that it leaves to later stages.
         certify: Whether it looks for proofs that there is no solution.
     """
 
     solver: Solver
     index: int = eqx.field(static=True)
     budget: int | Array | None = None
+    reserve: float = 0.0
     certify: bool = eqx.field(static=True, default=True)
 
 
@@ -111,7 +113,8 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
     frozen. That spares a copy of the state in every step, and keeps shared factors shared.
     """
     solver, sizes, entry = stage.solver, Sizes.of(system), outcome
-    budget = limits.max_steps - entry.steps
+    reserve = (stage.reserve * limits.max_steps.astype(float)).astype(jnp.int32)
+    budget = limits.max_steps - entry.steps - reserve
     budget = budget if stage.budget is None else jnp.minimum(budget, stage.budget)
 
     def advance(carry: _Carry) -> _Carry:

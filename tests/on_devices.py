@@ -19,7 +19,9 @@ assert jax.device_count() == 4
 
 def nearest(slope, c):
     problem = jaxvi.Problem(lambda x: slope * x - c, jaxvi.sets.NonNegative())
-    return jaxvi.solve(problem, jnp.zeros(3), solver=jaxvi.NewtonADM("semismooth"), tol=1e-10).x
+    return jaxvi.solve(
+        problem, jnp.zeros(c.shape), solver=jaxvi.NewtonADM("semismooth"), tol=1e-10
+    ).x
 
 
 def loss(slope, c):
@@ -39,6 +41,9 @@ assert [len(shard.data) for shard in x.addressable_shards] == [3] * jax.local_de
 assert_allclose(gather(x), expected[:12], atol=1e-9)
 
 if jax.process_count() == 1:
+    # Systems large enough for jaxlib to spread its LAPACK calls over threads, on every device.
+    wide = np.random.default_rng(0).normal(size=(400, 100))
+    assert_allclose(jaxvi.batch(nearest, (None, 0))(2.0, wide), np.maximum(wide, 0) / 2, atol=1e-9)
     assert_allclose(jaxvi.batch(jnp.sin, chunk_size=2)(c), np.sin(c))
     mesh = jax.sharding.Mesh(np.array(jax.devices()), ("items",))
     sharded = jax.device_put(c[:12], jax.NamedSharding(mesh, jax.P("items")))

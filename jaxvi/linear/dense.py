@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from jaxvi.lanes import LAPACK_CAN_DEADLOCK, grouped
+
 AUTOMATIC_LIMIT = 2500
-"""The most unknowns for which a dense factorisation is chosen without being asked for."""
+"""The most unknowns for which a derivative, or a batch with shared matrices, is factorised."""
 
 LIMIT = 8192
 """The most unknowns for which one is made at all: 512 MiB in float64, and several copies."""
@@ -26,10 +28,28 @@ def require_fit(size: int, what: str, alternative: str) -> None:
         )
 
 
+def lu(matrix: Array) -> tuple[Array, Array]:
+    """The LU factors and their pivots."""
+    return _guarded(lambda matrix, _: lu_factor(matrix, check_finite=False))(matrix, None)
+
+
 def factor(matrix: Array) -> Callable[..., Array]:
     """Return `solve(b, transposed)` from one LU factorisation."""
-    factors = lu_factor(matrix, check_finite=False)
-    return lambda b, transposed: lu_solve(factors, b, trans=int(transposed), check_finite=False)
+    factors = lu(matrix)
+
+    def solve(b: Array, transposed: bool) -> Array:
+        trans = int(transposed)
+        return _guarded(lambda factors, b: lu_solve(factors, b, trans, check_finite=False))(
+            factors, b
+        )
+
+    return solve
+
+
+def _guarded(call: Callable) -> Callable:
+    """Go item by item where several CPU devices could be in LAPACK at once."""
+    overlaps = jax.default_backend() == "cpu" and jax.local_device_count() > 1
+    return grouped(call, lambda _: 1) if LAPACK_CAN_DEADLOCK and overlaps else call
 
 
 @jax.custom_batching.custom_vmap

@@ -1,12 +1,12 @@
 """Solves with the matrix K of `kkt` at r = 0, where it may be singular."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.lanes import any_item, group_width, map_in_groups
+from jaxvi.lanes import any_item, group_width, grouped
 from jaxvi.linear import dense
 from jaxvi.linear.kkt import KKT
 from jaxvi.linear.krylov import gmres
@@ -23,17 +23,8 @@ def solve_singular(kkt: KKT, b: Array, transposed: bool) -> Array:
     """
     if b.size > dense.AUTOMATIC_LIMIT:
         return _iterative(kkt, b, transposed)
-    direct = lambda inputs: _direct(inputs[0], inputs[1], transposed)
-    grouped = jax.custom_batching.custom_vmap(direct)
-
-    @grouped.def_vmap
-    def solve_batch(size: int, batched: list[Any], inputs: Any) -> tuple[Array, bool]:
-        # Right-hand sides that share K, as a Jacobian's do, stay together and share its factor.
-        own_matrices = any(jax.tree.leaves(batched[0][0]))
-        width = group_width(4 * b.size, size) if own_matrices else size
-        return map_in_groups(direct, width, batched[0], inputs), True
-
-    return grouped((kkt, b))
+    direct = lambda kkt, b: _direct(kkt, b, transposed)
+    return grouped(direct, lambda size: group_width(4 * b.size, size))(kkt, b)
 
 
 class _Series(NamedTuple):

@@ -9,7 +9,6 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import lu_factor
 
 from jaxvi.linear import dense
 from jaxvi.linear.kkt import KKT, Slope
@@ -124,8 +123,10 @@ def _factorise(system: System) -> Factor:
     rows = jnp.where(system.is_equality, epsilon(r) ** 0.3, 1) / r
     metric = join(jnp.full(system.n, r), rows)
     matrix = KKT(M, system.C, Slope(origin + 1, jnp.ones(rows.shape, dtype)), 0.0).dense()
-    invert = dense.invert if system.size <= dense.TINY else jnp.linalg.inv
-    resolvent = metric[:, None] * invert(matrix + jnp.diag(metric)).T
+    if system.size <= dense.TINY:
+        resolvent = metric[:, None] * dense.invert(matrix + jnp.diag(metric)).T
+    else:
+        resolvent = dense.factor(matrix + jnp.diag(metric))(jnp.diag(metric), False).T
     half = 0.5 * jnp.where(_is_free(system), 1, jnp.full_like(metric, _RELAXATION))
     return Factor(units, r, metric, 1 - half, 2 * resolvent * half[None, :] - jnp.diag(half))
 
@@ -137,5 +138,5 @@ def _typical_slope(M: Array) -> Array:
     """
     if len(M) <= dense.TINY:
         return jnp.full((), _EASY_R, M.dtype)
-    pivots = jnp.diagonal(lu_factor(M + 0.01 * jnp.eye(len(M), dtype=M.dtype))[0])
+    pivots = jnp.diagonal(dense.lu(M + 0.01 * jnp.eye(len(M), dtype=M.dtype))[0])
     return 2 * positive_or(jnp.exp(jnp.mean(jnp.log(jnp.abs(pivots)))), 1)

@@ -11,6 +11,9 @@ from jaxvi.solvers.interior import InteriorNewton
 from jaxvi.solvers.semismooth import SemismoothNewton
 from jaxvi.system import Iterate, System
 
+DENSE_NEWTON_LIMIT = 4096
+"""Up to here an LU (128 MiB) is worth its cost, as it copes with what stalls a Krylov method."""
+
 
 class NewtonADM(Solver):
     """Newton steps on the subproblem (6), so that r can go to 0 and β to infinity.
@@ -23,7 +26,7 @@ class NewtonADM(Solver):
             barrier path, where X is made of bounds and simplices. With "auto", `solve` tries both
             where both apply.
         linear: "dense" factorises, up to 8192 variables and rows. "krylov" uses only products.
-            "auto" is dense up to 2500.
+            "auto" is dense up to 4096.
 
     Example:
         >>> costs = jaxvi.Affine(None, [1.0, 2.0])
@@ -57,7 +60,7 @@ class NewtonADM(Solver):
                 f'path="interior" needs a domain of bounds and simplices, but got '
                 f'{type(system.domain).__name__}. Use path="semismooth".'
             )
-        fits = self.linear == "auto" and system.size <= dense.AUTOMATIC_LIMIT
+        fits = self.linear == "auto" and system.size <= DENSE_NEWTON_LIMIT
         linear: Method = "lu" if fits or self.linear == "dense" else "krylov"
         methods: list[Solver] = []
         if self.path != "semismooth" and system.is_polyhedral:
