@@ -31,6 +31,8 @@ CASES += [(name, solver) for name in NONLINEAR for solver in ("accelerated", "se
 def test_known_answer(name, solver):
     known = KNOWN[name]
     sol = solve(known.problem, known.start, solver=SOLVERS[solver]).raise_for_status()
+    # A first method that fails must not hide behind its fallback.
+    assert solver != "default" or sol.steps <= 30
     for part in "xyz":
         if getattr(known, part) is not None:
             assert_allclose(getattr(sol, part), getattr(known, part), rtol=2e-6, atol=1e-5)

@@ -20,7 +20,6 @@ from jaxvi.numerics import (
     finite,
     join,
     largest,
-    maxima,
     norm,
     positive_or,
     select,
@@ -166,7 +165,7 @@ class InteriorNewton(Solver):
             change = towards(*carry[0])
             # The length at which the first gap or force reaches 0.
             rates = jnp.minimum(change.gaps * nearness, change.forces * slackness)
-            longest = 1 / maxima(-functools.reduce(jnp.minimum, rates))[0]
+            longest = 1 / largest(functools.reduce(jnp.minimum, rates, 0))
             length = jnp.minimum(1, longest)
             ahead = point.plus(length, change)
             centring = jnp.clip(bounds.mean(ahead.gaps * ahead.forces) / positive_or(mu, 1), 0, 1)
