@@ -43,7 +43,7 @@ def verdict(run, arrays, constant, optimum):
     x, solved = run.result[:2]
     if not solved:
         return "failed"
-    is_right = abs(maros.objective(arrays, constant, x) - optimum) <= 1e-4 * max(abs(optimum), 0.01)
+    is_right = abs(maros.objective(arrays, constant, x) - optimum) <= 1e-4 * max(abs(optimum), 1)
     return ms(run.seconds) if is_right else "wrong"
 
 

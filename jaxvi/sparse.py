@@ -1,6 +1,7 @@
 """Sparse matrices: the form that a problem stores, and the form that multiplies fast.
 
-XLA gathers much faster than it scatters, so rows of similar length are padded to one width.
+Short rows of similar length are padded to one width, which XLA multiplies in one pass of gathers.
+Long or uneven rows are scattered into the result.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from jaxvi.compiling import has_tracers
 from jaxvi.operators import Operator
 
 _MOST_PADDING = 2.5
+_LONGEST_ROW = 16
 
 
 class SparseMatrix(eqx.Module):
@@ -53,7 +55,9 @@ def is_sparse(matrix: Any) -> bool:
 def from_sparse(matrix: Any, name: str) -> SparseMatrix:
     """Convert a SciPy matrix, or a JAX BCOO or BCSR one. A 1-D matrix is one row."""
     if hasattr(matrix, "tocoo"):
-        matrix = matrix.tocoo()
+        # Entries run along the longer side, so that random access stays in the shorter vector.
+        is_wide = matrix.ndim == 2 and matrix.shape[1] > matrix.shape[0]
+        matrix = (matrix.tocsc() if is_wide else matrix).tocoo()
         values, coordinates = matrix.data, matrix.coords
     else:
         matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
@@ -78,7 +82,9 @@ def _layout(rows: Any, count: int) -> Array | None:
     if has_tracers(rows) or rows.size == 0 or rows.max() >= count:
         return None
     lengths = np.bincount(rows, minlength=count)
-    if lengths.max() * count > _MOST_PADDING * max(rows.size, count):
+    if lengths.max() > _LONGEST_ROW or lengths.max() * count > _MOST_PADDING * max(
+        rows.size, count
+    ):
         return None
     order = np.argsort(rows, kind="stable")
     rank = np.arange(rows.size) - np.repeat(np.cumsum(lengths) - lengths, lengths)
@@ -108,8 +114,6 @@ class _Rows(eqx.Module):
         term = lambda values, columns: entry(values * jnp.take(x, columns, mode="clip"))
         if self.owners is not None:
             return jax.ops.segment_sum(term(self.values, self.columns), self.owners, self.count)
-        if len(self.values) > 12:
-            return jnp.sum(term(self.values, self.columns), axis=0)
         # An unrolled sum fuses with its gathers into one pass.
         return sum(
             map(term, self.values[1:], self.columns[1:]), term(self.values[0], self.columns[0])
