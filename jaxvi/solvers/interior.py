@@ -84,7 +84,7 @@ class _Bounds(NamedTuple):
     def mean(self, products: Array) -> Array:
         """The mean of gap times force, which is 0 where there is no barrier."""
         present = self.present.astype(products.dtype)
-        total, count = sums(sum(products), sum(present))
+        total, count = sums(_total(products), _total(present))
         return total / jnp.maximum(count, 1)
 
 
@@ -144,7 +144,7 @@ class InteriorNewton(Solver):
         """The step, and the length at which it comes close to the boundary."""
         nearness = jnp.where(bounds.present, 1 / point.gaps, 0)
         stiffness, slackness = point.forces * nearness, 1 / positive_or(point.forces, 1)
-        slope = jnp.where(bounds.fixed, 0, 1 / (1 + sum(stiffness)))
+        slope = jnp.where(bounds.fixed, 0, 1 / (1 + _total(stiffness)))
         kkt = KKT(J, system.C, Slope(*system.split(slope)), _regularisation(F))
         solve = kkt.solver(self.linear, 1e-6, 300)
         products = point.gaps * point.forces
@@ -165,7 +165,7 @@ class InteriorNewton(Solver):
             change = towards(*carry[0])
             # The length at which the first gap or force reaches 0.
             rates = jnp.minimum(change.gaps * nearness, change.forces * slackness)
-            longest = 1 / largest(functools.reduce(jnp.minimum, rates, 0))
+            longest = 1 / largest(jnp.minimum(functools.reduce(jnp.minimum, rates), 0))
             length = jnp.minimum(1, longest)
             ahead = point.plus(length, change)
             centring = jnp.clip(bounds.mean(ahead.gaps * ahead.forces) / positive_or(mu, 1), 0, 1)
@@ -207,6 +207,11 @@ def _is_summed(system: System) -> Array:
     """Which variables belong to a simplex."""
     total = lambda x: jnp.sum(system.apply(system.domain.equalities, x))
     return jax.grad(total)(jnp.zeros(system.n, system.d.dtype)) != 0
+
+
+def _total(sides: Array) -> Array:
+    """The sum of the sides' rows. Unlike `jnp.sum`, it needs no kernel of its own."""
+    return functools.reduce(jnp.add, sides)
 
 
 def _net(sides: Array) -> Array:
