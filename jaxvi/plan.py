@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxvi.linear.dense import AUTOMATIC_LIMIT, TINY
+from jaxvi.linear.dense import AUTOMATIC_LIMIT, NEWTON_LIMIT, TINY
 from jaxvi.loop import Stage
 from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM, Solver
-from jaxvi.solvers.newton import DENSE_NEWTON_LIMIT
 from jaxvi.solvers.semismooth import SemismoothNewton
 from jaxvi.system import System
 
@@ -54,7 +53,7 @@ def _default(system: System, setting: Setting) -> list[Stage]:
     newton, accelerated = _newton(NewtonADM(), system, setting), AcceleratedADM()
     if system.size > _SMALL:
         # A Krylov step can cost thousands of first-order ones, so those get most of the steps.
-        budget = 3000 if system.size <= DENSE_NEWTON_LIMIT else None
+        budget = 3000 if system.size <= NEWTON_LIMIT else None
         return [Stage(accelerated, _ACCELERATED, budget, reserve=0.05), *newton]
     if system.is_polyhedral:
         return newton

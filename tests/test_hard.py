@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose
 
@@ -65,14 +66,24 @@ def test_a_large_sparse_problem():
 
 
 def test_newton_krylov_takes_over_where_first_order_steps_stall():
-    """The rows tie neighbours in a chain, so that AAᵀ has condition 4e6."""
-    n = 3000
+    """The rows tie neighbours in a chain, so that AAᵀ has condition 8e6."""
+    n = 4500
     A = scipy.sparse.diags([1.0, -1], [0, 1], shape=(n - 1, n))
     target = np.linspace(0, 2, n) ** 2
     sol = solve(jaxvi.Problem(lambda x: x - target, A=A, b=np.zeros(n - 1)), tol=1e-9)
     assert sol.converged
     assert sol.solver == "NewtonADM"
     assert_allclose(sol.x, target.mean(), atol=1e-5)
+
+
+def test_a_sparse_linear_program_too_large_for_a_dense_step():
+    rng, shape = np.random.default_rng(0), (500, 4000)
+    A = scipy.sparse.random_array(shape, density=0.01, rng=rng, data_sampler=rng.standard_normal)
+    q = A.T @ rng.normal(size=shape[0]) + rng.uniform(size=shape[1])
+    b = A @ rng.uniform(size=shape[1])
+    sol = solve(jaxvi.models.lp(q, A=A, b=b, lb=np.zeros_like(q)), max_steps=1000)
+    assert sol.converged
+    assert_allclose(q @ sol.x, scipy.optimize.linprog(q, A_eq=A, b_eq=b).fun, rtol=1e-6)
 
 
 @pytest.mark.parametrize("solver", [jaxvi.FactoredADM(), jaxvi.NewtonADM(linear="dense")])

@@ -12,6 +12,9 @@ from jaxvi.lanes import LAPACK_CAN_DEADLOCK, grouped
 AUTOMATIC_LIMIT = 2500
 """The most unknowns for which a derivative, or a batch with shared matrices, is factorised."""
 
+NEWTON_LIMIT = 4096
+"""Up to here a Newton step's LU (128 MiB) is worth its cost: it copes with what stalls GMRES."""
+
 LIMIT = 8192
 """The most unknowns for which one is made at all: 512 MiB in float64, and several copies."""
 

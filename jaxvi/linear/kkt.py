@@ -11,6 +11,7 @@ import functools
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -88,11 +89,14 @@ class KKT(NamedTuple):
             return functools.partial(dot, dense.invert(self.dense()))
         if method == "lu":
             return functools.partial(dense.factor(self.dense()), transposed=False)
-        precondition = self.preconditioner()
+        precondition = self.preconditioner(factorise=self.C.shape[0] <= dense.NEWTON_LIMIT)
         return lambda b: gmres(self.__matmul__, precondition, b, rtol, products)[0]
 
-    def preconditioner(self, floor: float = 0.0) -> Preconditioner:
-        """K⁻¹ with J replaced by a diagonal, through the Schur complement of the rows."""
+    def preconditioner(self, floor: float = 0.0, factorise: bool = False) -> Preconditioner:
+        """K⁻¹ with J replaced by a diagonal, through the Schur complement of the rows.
+
+        Near a vertex that complement stalls conjugate gradients, and it pays to `factorise` it.
+        """
         C, slope, r = self.C, self.slope, self.r + floor
         diagonal = finite(self.J.row_norms()) + r
         if isinstance(slope.x, Operator):
@@ -106,20 +110,30 @@ class KKT(NamedTuple):
             respond, invert = (lambda v: weights * v), (lambda v: inverse * v)
         active, own = jnp.sqrt(slope.dual), r * slope.dual + (1 - slope.dual)
         schur = lambda v: active * (C @ respond(C.T @ (active * v))) + own * v
-        schur_diagonal = slope.dual * C.row_squares(jnp.sqrt(weights)) + own
+        if own.size == 0:
+            return lambda b: (invert(b), jnp.asarray(0))
+        if factorise:
+            direct = dense.factor(_matrix_of(schur, own))
+            solve_schur = lambda b: (direct(b, False), jnp.asarray(0))
+        else:
+            sizes = slope.dual * C.row_squares(jnp.sqrt(weights)) + own
+            solve_schur = lambda b: conjugate_gradients(schur, sizes, b, 1e-4, _SCHUR_STEPS)
 
         def solve(b: Array) -> tuple[Array, Array]:
             top, bottom = split(b, C.shape[1])
-            if bottom.size == 0:
-                return invert(top), jnp.asarray(0)
-            image = active * (bottom - C @ respond(top))
-            dual, steps = conjugate_gradients(schur, schur_diagonal, image, 1e-4, _SCHUR_STEPS)
+            dual, steps = solve_schur(active * (bottom - C @ respond(top)))
             top = top + C.T @ (active * dual)
             passive = (bottom - C @ respond(top)) / own
             rows = jnp.where(slope.dual > 0.5, dual / positive_or(active, 1), passive)
             return join(invert(top), rows), steps
 
         return solve
+
+
+def _matrix_of(product: Callable[[Array], Array], like: Array) -> Array:
+    """A symmetric map's matrix, row by row: all at once would take a long vector for each."""
+    index = jnp.arange(like.size)
+    return jax.lax.map(lambda k: product((index == k).astype(like.dtype)), index)
 
 
 def jacobian(system: System, x: Array, is_dense: bool) -> Operator:

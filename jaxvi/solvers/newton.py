@@ -11,9 +11,6 @@ from jaxvi.solvers.interior import InteriorNewton
 from jaxvi.solvers.semismooth import SemismoothNewton
 from jaxvi.system import Iterate, System
 
-DENSE_NEWTON_LIMIT = 4096
-"""Up to here an LU (128 MiB) is worth its cost, as it copes with what stalls a Krylov method."""
-
 
 class NewtonADM(Solver):
     """Newton steps on the subproblem (6), so that r can go to 0 and β to infinity.
@@ -60,7 +57,7 @@ class NewtonADM(Solver):
                 f'path="interior" needs a domain of bounds and simplices, but got '
                 f'{type(system.domain).__name__}. Use path="semismooth".'
             )
-        fits = self.linear == "auto" and system.size <= DENSE_NEWTON_LIMIT
+        fits = self.linear == "auto" and system.size <= dense.NEWTON_LIMIT
         linear: Method = "lu" if fits or self.linear == "dense" else "krylov"
         methods: list[Solver] = []
         if self.path != "semismooth" and system.is_polyhedral:
