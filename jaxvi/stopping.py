@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi.lanes import any_item
 from jaxvi.numerics import epsilon, finite, join, largest, maxima, noise, positive_or
 from jaxvi.system import AffineMap, System
 
@@ -72,24 +73,34 @@ def measure(
     f, linear_term, slopes = _expand(system, sizes, x)
     pull, slack = system.C.T @ dual, system.slack(x)
     own = jnp.maximum(jnp.abs(f), slopes)
-    terms = jnp.maximum(jnp.abs(f), jnp.maximum(jnp.abs(pull), jnp.abs(linear_term)))
-    x_size, terms, f_size, slope = maxima(jnp.abs(x), terms, own, slopes)
-    f_size = positive_or(jnp.maximum(f_size, _FLAT * start_size), 1)
+    values = jnp.maximum(jnp.abs(f), jnp.abs(pull))
+    x_size, values, linear, f_size, slope = maxima(abs(x), values, abs(linear_term), own, slopes)
+    own_linear = linear
+    if not system.is_affine:
+        # Near a pole J·x is vast, but is no term of f, and excuses no other entry.
+        matters = tol.relative * linear > tol.absolute
+        linear *= _linearity(system, x, f, 0.1 * x_size, f - pull, matters)
+        own_linear = jnp.minimum(linear, _SPREAD * slopes * x_size)
+    terms, own_terms = jnp.maximum(values, linear), jnp.maximum(values, own_linear)
+    # A start at which f is vast must not lift the floor.
+    floor = _FLAT * jnp.minimum(start_size, 1)
+    f_size = positive_or(jnp.maximum(f_size, floor), 1)
     x_error, row_error = violations(system, x, dual, f)
 
     # A tolerance of 0 still has to rank points.
     tol = tol._replace(absolute=jnp.maximum(tol.absolute, jnp.finfo(x.dtype).tiny ** 0.5))
 
     is_own = ~sizes.constrained & (own > 0) & (_SPREAD * own < f_size)
-    own = jnp.where(is_own, _SPREAD * own + _FLAT * start_size, f_size)
+    own = jnp.where(is_own, _SPREAD * own + floor, f_size)
     own = system.apply(system.domain.pool, own)
     # The force may be `limit`. It is tested by a step that is long enough to show beside x, or an x
-    # that ran off would hide any force.
-    limit = tol.absolute * own + tol.relative * terms
-    move = _larger(limit / own, ROUNDING * epsilon(x) * x_size)
+    # that ran off would hide any force; and short enough that no distant bound cuts it off.
+    limit = jnp.minimum(tol.absolute * own, tol.absolute + tol.relative * x_size)
+    limit += tol.relative * terms
+    move = _larger(tol.absolute + tol.relative * terms / own, ROUNDING * epsilon(x) * x_size)
     x_merit = _merit(
         f + pull + x,
-        x_error * (1 / (tol.absolute + tol.relative * jnp.maximum(terms, x_size))),
+        x_error * (1 / (tol.absolute + tol.relative * jnp.maximum(own_terms, x_size))),
         (x - system.project(x - move / limit * (f - pull))) / move,
     )
 
@@ -104,8 +115,10 @@ def measure(
     is_broken = ~(jnp.where(system.is_equality, jnp.abs(slack), -slack) <= row_limit)
     row_merit, any_broken, dual_size = maxima(row_merit, is_broken, jnp.abs(dual))
     merit = jnp.maximum(jnp.max(x_merit), row_merit)
+    # An error as large as its terms has a merit of 1/rtol whatever its size, and shows no progress.
+    rank = jnp.minimum(merit * (1 + tol.relative * values / tol.absolute), jnp.finfo(x.dtype).max)
     return Measure(
-        merit=merit,
+        merit=jnp.where((merit > 1) & (merit < jnp.inf), rank, merit),
         feasible=~any_broken & (merit < jnp.inf),
         finite=merit < jnp.inf,
         size=jnp.maximum(x_size, dual_size),
@@ -129,6 +142,19 @@ def _expand(system: System, sizes: Sizes, x: Array) -> tuple[Array, Array, Array
     along_probe = finite(derivative(jnp.sign(probe) * 0.5 + probe))
     along_x = linear_term / jnp.maximum(largest(x), 1)
     return f, linear_term, jnp.maximum(jnp.abs(along_probe), jnp.abs(along_x))
+
+
+def _linearity(
+    system: System, x: Array, f: Array, reach: Array, force: Array, matters: Array
+) -> Array:
+    """The share of its slope that f keeps, on average, while x yields to the force by `reach`."""
+
+    def secant() -> Array:
+        far = system.project(x - reach / largest(force) * force)
+        actual, linear = maxima(abs(system.f(far) - f), abs(system.jacobian(x) @ (far - x)))
+        return jnp.where(matters & (actual < linear), actual / linear, 1)
+
+    return jax.lax.cond(any_item(matters), secant, lambda: jnp.ones_like(reach))
 
 
 def _complementarity(system: System, dual: Array, slack: Array) -> Array:

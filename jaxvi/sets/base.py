@@ -69,5 +69,5 @@ class Set(eqx.Module):
         return None
 
     def equalities(self, x: PyTree) -> jax.Array:
-        """Return the vector Ex - e of the linear equalities that go with `bounds`."""
+        """Return the sum of each simplex in the set, less its total."""
         return jnp.zeros(0, jnp.result_type(*jax.tree.leaves(x)))
