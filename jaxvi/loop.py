@@ -28,6 +28,7 @@ class Stage(eqx.Module):
         index: The position of its name among a solution's `solver_names`.
         budget: The most steps that it may take; None for all that are left.
         reserve: The share of `max_steps` that it leaves to later stages.
+        run_up: The steps before its first test, if it is not expected to finish sooner.
         certify: Whether it looks for proofs that there is no solution.
     """
 
@@ -35,6 +36,7 @@ class Stage(eqx.Module):
     index: int = eqx.field(static=True)
     budget: int | Array | None = None
     reserve: float = 0.0
+    run_up: int = eqx.field(static=True, default=1)
     certify: bool = eqx.field(static=True, default=True)
 
 
@@ -154,8 +156,9 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
             new = new._replace(certificate=proof)
         outcome = select(carry.running, new._replace(status=status), old)._replace(history=history)
         running = carry.running & (status == int(Status.MAX_STEPS)) & (carry.taken < budget)
-        near_end = any_item(running & (carry.taken + solver.stride > budget))
-        next_steps = jnp.where(near_end, 1, solver.stride).astype(jnp.int32)
+        stride = jnp.maximum(solver.stride, stage.run_up - carry.taken)
+        near_end = any_item(running & (carry.taken + stride > budget))
+        next_steps = jnp.where(near_end, 1, stride).astype(jnp.int32)
         return _Carry(carry.state, outcome, watch, running, carry.taken, next_steps)
 
     # Step sizes carry over only from a solver of the same kind.

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxvi.linear.dense import AUTOMATIC_LIMIT, NEWTON_LIMIT, TINY
 from jaxvi.loop import Stage
+from jaxvi.sets import Reals
 from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM, Solver
 from jaxvi.solvers.semismooth import SemismoothNewton
 from jaxvi.system import System
@@ -74,4 +75,7 @@ def _newton(solver: NewtonADM, system: System, setting: Setting) -> list[Stage]:
     quick = lambda method: type(method)("elimination") if is_tiny else method
     if setting.is_warm or (is_tiny and system.is_affine):
         return [Stage(quick(semismooth), _NEWTON, 20, certify=False), Stage(interior, _NEWTON)]
-    return [Stage(quick(interior), _NEWTON, 200, certify=not is_tiny), Stage(semismooth, _NEWTON)]
+    # There a test costs half as much as a step, and a barrier takes some steps to fade.
+    run_up = 4 if is_tiny and not isinstance(system.domain, Reals) else 1
+    first = Stage(quick(interior), _NEWTON, 200, run_up=run_up, certify=not is_tiny)
+    return [first, Stage(semismooth, _NEWTON)]

@@ -136,8 +136,9 @@ class InteriorNewton(Solver):
             second_order = jnp.minimum(1, 3 * length) * change.gaps * change.forces
             return (centring**3 * mu - second_order, centring**3), change, longest
 
-        # The predictor, then the corrector: a loop, so that the solve is compiled once.
-        _, change, longest = jax.lax.fori_loop(0, 2, refine, ((0 * products, 0 * mu), point, mu))
+        # The predictor, then the corrector: a loop, so that a Krylov solve is compiled once.
+        start = (jnp.zeros_like(products), jnp.zeros_like(mu)), point, mu
+        _, change, longest = jax.lax.fori_loop(0, 2, refine, start, unroll=self.linear != "krylov")
         return change, longest * (1 - jnp.clip(mu, 1e-3, 1e-2))
 
 
