@@ -13,6 +13,7 @@ Function = TypeVar("Function", bound=Callable)
 
 # Where XLA still offers its older CPU code generator, that compiles these programs twice as fast.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
+_LARGEST_FOLDED = 1024
 
 
 def compiled(function: Function, *, differentiable: bool = False) -> Function:
@@ -29,6 +30,13 @@ def compiled(function: Function, *, differentiable: bool = False) -> Function:
         return (nested if is_inner or not _has_quick_option() else outermost)(*args)
 
     return cast(Function, call)
+
+
+def opaque(tree: Any) -> Any:
+    """Hide large arrays from XLA's constant folding, which takes a minute for a million entries."""
+    is_large = lambda leaf: eqx.is_array(leaf) and leaf.size > _LARGEST_FOLDED
+    hide = lambda leaf: jax.lax.optimization_barrier(leaf) if is_large(leaf) else leaf
+    return jax.tree.map(hide, tree) if is_staging() else tree
 
 
 def has_tracers(tree: Any) -> bool:

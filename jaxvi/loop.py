@@ -10,7 +10,7 @@ from jax import Array
 from jaxvi.certificates import endless_ray, infeasibility
 from jaxvi.compiling import compiled
 from jaxvi.lanes import any_item
-from jaxvi.numerics import epsilon, join, largest, select, sums
+from jaxvi.numerics import epsilon, join, select, sums
 from jaxvi.solvers.base import Solver
 from jaxvi.status import Status
 from jaxvi.stopping import Measure, Sizes, Tolerance, largest_violation, measure
@@ -77,6 +77,7 @@ class _Watch(NamedTuple):
     merit: Array
     mark: Array
     marked_at: Array
+    first_size: Array
     feasible: Array
 
 
@@ -143,7 +144,7 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
                 merit=jnp.where(seen.finite, length / limits.tol.absolute, jnp.inf)
             )
         watch = _observe(carry.watch, point, seen, carry.taken)
-        status = _status(solver, entry.best, point, seen, watch, carry.taken)
+        status = _status(solver, point, seen, watch, carry.taken)
         new = _keep_best(old, stage, point, seen, carry.taken)._replace(
             steps=entry.steps + carry.taken,
             monotone=old.monotone & ((carry.taken == 0) | _is_monotone(carry.watch, point, seen)),
@@ -165,7 +166,8 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
     forget = lambda size: jnp.where(entry.solver == stage.index, size, jnp.nan)
     start = entry.best._replace(r=forget(entry.best.r), beta=forget(entry.best.beta))
     zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(entry.merit, jnp.inf)
-    watch = _Watch(start, jnp.zeros_like(start.x), unknown, unknown, zero, jnp.asarray(False))
+    no_f, no = jnp.zeros_like(start.x), jnp.asarray(False)
+    watch = _Watch(start, no_f, unknown, unknown, zero, unknown, no)
     carry = _Carry(solver.init(system, start), entry, watch, entry.is_open, zero, zero)
     return jax.lax.while_loop(lambda carry: any_item(carry.running), advance, carry).outcome
 
@@ -179,17 +181,16 @@ def _observe(watch: _Watch, point: Iterate, seen: Measure, taken: Array) -> _Wat
         merit=seen.merit,
         mark=jnp.where(progress, seen.merit, watch.mark),
         marked_at=jnp.where(progress, taken, watch.marked_at),
+        first_size=jnp.where(taken == 0, seen.size, watch.first_size),
         feasible=watch.feasible | seen.feasible,
     )
 
 
-def _status(
-    solver: Solver, start: Iterate, point: Iterate, seen: Measure, watch: _Watch, taken: Array
-) -> Array:
+def _status(solver: Solver, point: Iterate, seen: Measure, watch: _Watch, taken: Array) -> Array:
     """The status if the solve ended here; `MAX_STEPS` while there is no other reason to stop."""
     # One bad value of f ends nothing, as a solver may back away from it; its own NaN does.
     broken = jnp.where(taken == 0, ~seen.finite, jnp.isnan(jnp.sum(point.x)) | jnp.isinf(point.r))
-    horizon = (1 + largest(start.x)) / epsilon(start.x) ** 2
+    horizon = (1 + watch.first_size) / epsilon(point.x) ** 2
     verdicts = {
         Status.CONVERGED: seen.merit <= 1,
         Status.NON_FINITE: broken,

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvi.adjoint import attach
-from jaxvi.compiling import compiled
+from jaxvi.compiling import compiled, opaque
 from jaxvi.inputs import Checked
 from jaxvi.layout import ravel
 from jaxvi.loop import Limits, Outcome, begin
@@ -76,7 +76,7 @@ def solve(
     """
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be an instance such as jaxvi.NewtonADM(), but is {solver!r}.")
-    checked, start = check_start(problem, x0, y0, z0)
+    checked, start = opaque(check_start(problem, x0, y0, z0))
     limits = _limits(checked.dtype, tol, rtol, max_steps)
     history = _history_length(history, iterates)
     if smoothing is not None:
@@ -98,7 +98,7 @@ def residual(problem: Problem, x: PyTree, y: Any = None, z: Any = None) -> Array
         >>> float(jaxvi.residual(jaxvi.Problem(lambda x: x - 1), jnp.array([1.0, 3.0])))
         2.0
     """
-    return _residual(*check_start(problem, x, y, z, names=("y", "z")))
+    return _residual(*opaque(check_start(problem, x, y, z, names=("y", "z"))))
 
 
 @eqx.filter_jit
