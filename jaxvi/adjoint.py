@@ -17,6 +17,7 @@ from jaxvi.inputs import Checked, Rows
 from jaxvi.linear.kkt import KKT, Slope
 from jaxvi.linear.singular import solve_singular
 from jaxvi.numerics import join
+from jaxvi.operators import Scaled
 from jaxvi.scaling import equilibrate, unscaled
 from jaxvi.sets import Set
 from jaxvi.system import System, Units
@@ -74,8 +75,10 @@ def _condition(system: System, u: Array) -> Array:
 
 
 def _units(system: System, u: Array) -> Units:
+    """Units for the entries that can move: a steep one on its bound must not dwarf them."""
     x = u[: system.n]
-    return equilibrate(system, system.jacobian(x), x, system.f(x))
+    inside = system.is_inside(x).astype(x.dtype)
+    return equilibrate(system, Scaled(inside, system.jacobian(x), inside), x, system.f(x))
 
 
 class _Smooth(Set):

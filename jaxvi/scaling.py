@@ -24,7 +24,7 @@ def equilibrate(system: System, J: Operator, x: Array, f: Array) -> Units:
         x: A typical point.
         f: The value there. It sets the gain where J is small, as in a linear program.
     """
-    C, f = system.C, finite(f)
+    C, f = system.C, _without_prohibitive(system, x, finite(f))
 
     def sweep(carry: tuple[Array, Units, Array, Array]) -> tuple[Array, Units, Array, Array]:
         count, _, exponents, _ = carry
@@ -42,6 +42,13 @@ def equilibrate(system: System, J: Operator, x: Array, f: Array) -> Units:
     unfinished = lambda carry: (carry[0] < _MOST_SWEEPS) & any_item(carry[3])
     start = jnp.asarray(0), unscaled(system), jnp.zeros(system.n, jnp.int32), jnp.asarray(True)
     return jax.lax.while_loop(unfinished, sweep, start)[1]
+
+
+def _without_prohibitive(system: System, x: Array, f: Array) -> Array:
+    """f without the costs on bounds, if these dwarf the others, as those of forbidden routes do."""
+    free = jnp.where(system.is_inside(x), f, 0)
+    most, most_free = maxima(jnp.abs(f), jnp.abs(free))
+    return jnp.where((most_free > 0) & (most_free < 1e-3 * most), free, f)
 
 
 def _rebalance(own: Array, shared: Array) -> Array:

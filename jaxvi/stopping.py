@@ -73,7 +73,10 @@ def measure(
     f, linear_term, slopes = _expand(system, sizes, x)
     pull, slack = system.C.T @ dual, system.slack(x)
     own = jnp.maximum(jnp.abs(f), slopes)
+    x_error, row_error = violations(system, x, dual, f)
+    # A huge cost that only presses its entry against a bound adds no noise to the others.
     values = jnp.maximum(jnp.abs(f), jnp.abs(pull))
+    values = jnp.where((x_error == 0) & (jnp.abs(f - pull) > 0.5 * values), 0, values)
     x_size, values, linear, f_size, slope = maxima(abs(x), values, abs(linear_term), own, slopes)
     own_linear = linear
     if not system.is_affine:
@@ -85,7 +88,6 @@ def measure(
     # A start at which f is vast must not lift the floor.
     floor = _FLAT * jnp.minimum(start_size, 1)
     f_size = positive_or(jnp.maximum(f_size, floor), 1)
-    x_error, row_error = violations(system, x, dual, f)
 
     # A tolerance of 0 still has to rank points.
     tol = tol._replace(absolute=jnp.maximum(tol.absolute, jnp.finfo(x.dtype).tiny ** 0.5))

@@ -163,6 +163,13 @@ class System(eqx.Module):
             join(ravel(upper, free.dtype) / columns, free),
         )
 
+    def is_inside(self, x: Array) -> Array:
+        """Which entries of x are on no bound; all, unless X is polyhedral."""
+        if not self.is_polyhedral:
+            return jnp.ones(self.n, bool)
+        lower, upper = self.bounds()
+        return (lower[: self.n] < x) & (x < upper[: self.n])
+
     def project_pair(self, u: Array) -> Array:
         """The projection on the set U of (3)."""
         x, dual = self.split(u)

@@ -41,6 +41,37 @@ def test_planted_solutions():
     )
 
 
+def assignment(costs):
+    """The linear program of a square assignment in float32. One of its rows repeats the others."""
+    eye, ones = np.eye(len(costs)), np.ones(len(costs))
+    arrays = {"M": np.zeros((costs.size, costs.size)), "q": costs.ravel(), "b": np.r_[ones, ones]}
+    arrays["A"] = np.r_[np.kron(eye, ones), np.kron(ones, eye)]
+    return affine(**{name: array.astype(np.float32) for name, array in arrays.items()})
+
+
+def test_small_assignments_in_float32():
+    for costs in np.random.default_rng(0).uniform(1, 2, (20, 3, 3)):
+        sol = solve(assignment(costs))
+        assert sol.converged
+        assert sol.x.dtype == np.float32
+        best = costs[scipy.optimize.linear_sum_assignment(costs)].sum()
+        assert_allclose(costs.ravel() @ sol.x, best, rtol=1e-3)
+
+
+def test_a_prohibitive_cost_in_float32():
+    """The last route is forbidden, and its cost must not pass for rounding noise in the others."""
+    slopes, row = np.array([1, 2, 3, 1], np.float32), np.ones(4, np.float32)
+
+    def flows(costs):
+        return solve(affine(M=np.diag(slopes), q=costs, A=row, b=np.float32(3))).x
+
+    for prohibitive in (1e4, 1e6, 1e9):
+        costs = np.array([1, 1.2, 1.1, prohibitive], np.float32)
+        x, slope = jax.jvp(flows, (costs,), (np.eye(4, dtype=np.float32)[0],))
+        assert_allclose(x, np.array([94, 41.5, 29.5, 0]) / 55, atol=1e-3)
+        assert_allclose(slope, np.array([-5, 3, 2, 0]) / 11, atol=1e-3)
+
+
 @pytest.mark.parametrize(("is_small", "needed"), [(True, 21), (False, 5)])
 def test_maros_meszaros(data, is_small, needed):
     folder, solved = data / "maros_meszaros", 0

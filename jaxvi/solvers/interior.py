@@ -59,15 +59,16 @@ class InteriorNewton(Solver):
 
     def init(self, system: System, start: Iterate) -> InteriorState:
         system = lifted(system)
-        dual = jnp.pad(start.dual, (system.d.size - start.dual.size, 0))
+        # Multipliers are not taken over: a failed solver's may have run off along repeated rows.
+        dual = jnp.zeros_like(system.d)
+        typical = start.x
         if not system.is_box:
             # Simplices start on their sums, so that the path stays in X.
             mu = jnp.maximum(largest(start.x), 1) ** 2
             inside = system.apply(lambda x: system.domain.smooth_project(x, mu), start.x)
             start = start._replace(x=jnp.where(is_summed(system), inside, start.x))
-        # On a bound f may be far steeper than anywhere on the path, and would spoil the units.
-        typical = start.x
         if not system.is_affine:
+            # On a bound f may be far steeper than anywhere on the path, and would spoil the units.
             typical = _centred(system, Bounds.of(system), join(start.x, dual), 1.0, 1.0).u
             typical = into_domain(system, typical[: system.n])
         J = jacobian(system, typical, self.linear != "krylov")

@@ -83,9 +83,10 @@ def into_domain(system: System, x: Array) -> Array:
     if system.is_box:
         return system.project(x)
     (rows, totals), (lower, upper) = _simplices(system), system.bounds()
-    x = jnp.clip(x, lower[: system.n], upper[: system.n])
+    x, summed = jnp.clip(x, lower[: system.n], upper[: system.n]), is_summed(system)
+    x = jnp.where(summed & (rows.T @ (rows @ x) == 0), 1, x)
     present = rows @ (x if system.units is None else system.units.columns * x)
-    return x * jnp.where(is_summed(system), rows.T @ jnp.where(totals > 0, totals / present, 0), 1)
+    return x * jnp.where(summed, rows.T @ (totals / present), 1)
 
 
 def _simplices(system: System) -> tuple[Derivative, Array]:
