@@ -1,5 +1,6 @@
 """The tests' environment, and what examples in docstrings may use without importing it."""
 
+import gc
 import os
 
 # Test processes that share a core would spin on each other's BLAS threads.
@@ -12,9 +13,10 @@ import pytest
 
 import jaxvi
 
-# The tests spend their time compiling, and this halves it where XLA has the option.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# The tests spend their time tracing and compiling. These settings more than halve it.
+gc.set_threshold(200_000, 50, 100)
+older_emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
 
 
 @pytest.fixture(autouse=True)
