@@ -152,7 +152,7 @@ def _linearity(
     """The share of its slope that f keeps, on average, while x yields to the force by `reach`."""
 
     def secant() -> Array:
-        far = system.project(x - reach / largest(force) * force)
+        far = system.project(x - reach / positive_or(largest(force), 1) * finite(force))
         actual, linear = maxima(abs(system.f(far) - f), abs(system.jacobian(x) @ (far - x)))
         return jnp.where(matters & (actual < linear), actual / linear, 1)
 
