@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.layout import Layout, as_point, ravel
+from jaxvi.module import Module
 from jaxvi.numerics import dot
 from jaxvi.sets import Reals, Set
 from jaxvi.sparse import SparseMatrix, from_sparse, is_sparse
@@ -18,7 +19,7 @@ PyTree = Any
 Matrix = Array | SparseMatrix | Callable
 
 
-class Affine(eqx.Module):
+class Affine(Module):
     """The map f(x) = Mx + q. Unlike a plain function, it lets a solver see the matrix.
 
     Args:

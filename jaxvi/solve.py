@@ -84,9 +84,11 @@ def solve(
 
     # The iterations are not differentiated; `attach` gives the result its derivative.
     inputs = jax.tree.map(_without_derivative, (checked, start, solver, limits, history, iterates))
-    job, outcome = _set_up(*inputs)
-    outcome = run_plan(job, outcome, is_warm=start.solver_index is not None)
-    return _finish(checked, job.system, outcome, smoothing, solver_names(solver))
+    # Between the stages, NaN and infinity stand for what is not known yet.
+    with jax.debug_nans(False), jax.debug_infs(False):
+        job, outcome = _set_up(*inputs)
+        outcome = run_plan(job, outcome, is_warm=start.solver_index is not None)
+        return _finish(checked, job.system, outcome, smoothing, solver_names(solver))
 
 
 def residual(problem: Problem, x: PyTree, y: Any = None, z: Any = None) -> Array:

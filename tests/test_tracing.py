@@ -87,3 +87,24 @@ def test_changed_state_is_never_served_from_a_cache(monkeypatch):
     for expected, change in enumerate(changes, start=2):
         change()
         assert value() == expected
+
+
+@pytest.mark.core
+def test_methods_can_be_jitted():
+    x = jnp.array([3.0, 4])
+    assert_allclose(jax.jit(jaxvi.sets.Ball(2.5).project)(x), [1.5, 2])
+    assert_allclose(jax.jit(lambda r: jax.jit(jaxvi.sets.Ball(r).project)(x))(2.5), [1.5, 2])
+    assert_allclose(jax.jit(jaxvi.Affine(jnp.eye(2), x))(x), [6, 8])
+    system, start = jaxvi.solvers.prepare(jaxvi.Problem(lambda x: x - 1), jnp.zeros(1))
+    solver = jaxvi.InexactADM(r=2.0)
+    assert_allclose(jax.jit(solver.step)(system, solver.init(system, start)).x, [0.25])
+
+
+@pytest.mark.parametrize("check", [jax.checking_leaks, lambda: jax.debug_nans(True)])
+def test_jaxs_debugging_checks_find_nothing(check):
+    def root(t):
+        problem = jaxvi.Problem(lambda x: t * x - 6, jaxvi.sets.Box(0, 10 * t))
+        return jaxvi.solve(problem, 0.0, solver=jaxvi.NewtonADM("semismooth")).x
+
+    with check():
+        assert_allclose(jax.vmap(jax.grad(root))(jnp.array([1.0, 2])), [-6, -1.5], rtol=1e-5)

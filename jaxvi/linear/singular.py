@@ -1,5 +1,6 @@
 """Solves with the matrix K of `kkt` at r = 0, where it may be singular."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ def solve_singular(kkt: KKT, b: Array, transposed: bool) -> Array:
     if b.size > dense.AUTOMATIC_LIMIT:
         return _iterative(kkt, b, transposed)
     direct = lambda kkt, b: _direct(kkt, b, transposed)
-    return grouped(direct, lambda size: group_width(4 * b.size, size))(kkt, b)
+    return grouped(direct, functools.partial(group_width, 4 * b.size))(kkt, b)
 
 
 class _Series(NamedTuple):

@@ -2,18 +2,18 @@
 
 import abc
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxvi.module import Module
 from jaxvi.sets.numerics import smoothing_like
 from jaxvi.sets.points import PyTree, as_point, flatten
 
 SAMPLE_PAIRS = 8
 
 
-class Set(eqx.Module):
+class Set(Module):
     """A closed convex set X with a cheap projection.
 
     A subclass needs only `project`. The other methods tell the solvers about structure that they

@@ -3,18 +3,18 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi.module import Module
 from jaxvi.system import Iterate, System
 
 State = Any
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """A pure `init` and `step`. The stopping test, batching and derivatives come from `solve`.
 
     A state is any pytree of arrays. If it is not itself an `Iterate`, `report` extracts one.
