@@ -24,6 +24,25 @@ def _any_item_batched(_size: int, _batched: list[bool], condition: Array) -> tup
     return any_item(jnp.any(condition, axis=0)), False
 
 
+def items_last(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Make a function of one item from one whose arrays hold the items on their last axis.
+
+    There a CPU's vector units can run over them, which they hardly do over a short vector. An array
+    that the items share has length 1 on that axis.
+    """
+    one = jax.custom_batching.custom_vmap(
+        lambda *arrays: function(*(array[..., None] for array in arrays))[..., 0]
+    )
+
+    @one.def_vmap
+    def many(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        turn = lambda array, has_items: jnp.moveaxis(array if has_items else array[None], 0, -1)
+        result = jnp.moveaxis(function(*map(turn, arrays, batched)), -1, 0)
+        return jnp.broadcast_to(result, (size, *result.shape[1:])), True
+
+    return one
+
+
 def group_width(entries: int, size: int) -> int:
     """How many of `size` items, with vectors of that many entries, to work on at once.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from jaxvi.lanes import LAPACK_CAN_DEADLOCK, grouped
+from jaxvi.lanes import LAPACK_CAN_DEADLOCK, grouped, items_last
 
 AUTOMATIC_LIMIT = 2500
 """The most unknowns for which a derivative, or a batch with shared matrices, is factorised."""
@@ -55,23 +55,13 @@ def _guarded(call: Callable) -> Callable:
     return grouped(call, lambda _: 1) if LAPACK_CAN_DEADLOCK and overlaps else call
 
 
-@jax.custom_batching.custom_vmap
-def invert(matrix: Array) -> Array:
+@items_last
+def invert(matrices: Array) -> Array:
     """Invert a tiny matrix by Gauss-Jordan elimination, without pivoting.
 
     In a batch this is several times faster than a LAPACK call for each item. The leading minors
     must be positive, as those of a regularised monotone matrix are.
     """
-    return _gauss_jordan(matrix[..., None])[..., 0]
-
-
-@invert.def_vmap
-def _invert_batch(_size: int, _batched: list[bool], matrices: Array) -> tuple[Array, bool]:
-    return jnp.moveaxis(_gauss_jordan(jnp.moveaxis(matrices, 0, -1)), -1, 0), True
-
-
-def _gauss_jordan(matrices: Array) -> Array:
-    """Items lie on the last axis, where a CPU's vector units can run over them."""
 
     def sweep(k: Array, table: Array) -> Array:
         is_pivot = jnp.arange(len(table))[:, None] == k
