@@ -121,17 +121,19 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
     budget = budget if stage.budget is None else jnp.minimum(budget, stage.budget)
 
     def advance(carry: _Carry) -> _Carry:
-        def step(k: Array, both: tuple[Any, Array | None]) -> tuple[Any, Array | None]:
+        def record(history: Array, state: Any, k: Array | int) -> Array:
+            point, steps = solver.report(system, state), entry.steps + carry.taken + k
+            return _record(system, history, point, steps, carry.running)
+
+        def step(k: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
             state = solver.step(system, both[0])
-            return state, record(both[1], state, carry.taken + k + 1, carry.running)
+            return state, record(both[1], state, k + 1)
 
-        def record(history: Array | None, state: Any, taken: Array, on: Array) -> Array | None:
-            if history is None:
-                return None
-            return _record(system, history, solver.report(system, state), entry.steps + taken, on)
-
-        history = record(carry.outcome.history, carry.state, carry.taken, carry.running)
-        state, history = jax.lax.fori_loop(0, carry.next_steps, step, (carry.state, history))
+        if (history := carry.outcome.history) is None:
+            state = solver.steps(system, carry.state, carry.next_steps)
+        else:
+            both = carry.state, record(history, carry.state, 0)
+            state, history = jax.lax.fori_loop(0, carry.next_steps, step, both)
         return test(carry._replace(state=state, taken=carry.taken + carry.next_steps), history)
 
     def test(carry: _Carry, history: Array | None) -> _Carry:

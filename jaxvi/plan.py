@@ -62,7 +62,7 @@ def _default(system: System, setting: Setting) -> list[Stage]:
 
 
 def _factored_start() -> Stage:
-    return Stage(FactoredADM(), _FACTORED, budget=60, certify=False)
+    return Stage(FactoredADM(), _FACTORED, budget=60, run_up=40, certify=False)
 
 
 def _newton(solver: NewtonADM, system: System, setting: Setting) -> list[Stage]:

@@ -86,6 +86,16 @@ def test_nested_vmap_with_a_hard_item():
     assert_allclose(sol.x[1], 2, atol=1e-5)
 
 
+def test_an_outer_vmap_keeps_each_items_factor():
+    N, q = np.random.default_rng(0).normal(size=(3, 6, 6)), np.arange(6.0) - 3
+    M = N @ N.swapaxes(1, 2) / 6 + 0.5 * np.eye(6)
+    item = lambda M, tol: solve(affine(M=M, q=q), tol=tol)
+    sol = jax.vmap(jax.vmap(item, (None, 0)), (0, None))(M, jnp.array([1e-5, 1e-6]))
+    assert set(np.ravel(sol.solver)) == {"FactoredADM"}
+    x = np.asarray(sol.x[:, 1])
+    assert_allclose(np.minimum(x, np.einsum("kij,kj->ki", M, x) + q), 0, atol=1e-6)
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_solve_and_gradient_lower_for_accelerators(platform):
     def loss(M, q):

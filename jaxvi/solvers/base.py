@@ -36,6 +36,10 @@ class Solver(Module):
     def step(self, system: System, state: State) -> State:
         """Return the state after one more step."""
 
+    def steps(self, system: System, state: State, count: Array) -> State:
+        """Return the state after `count` more steps, the same number for all items of a batch."""
+        return jax.lax.fori_loop(0, count, lambda _, state: self.step(system, state), state)
+
     def report(self, system: System, state: State) -> Iterate:
         """Return the state's point in the units of `system`, with x in X and z >= 0."""
         return state

@@ -7,9 +7,11 @@ takes u = P_U(w), solves (F' + R) ũ = R (2u - w) - F(0), and moves w by a multi
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi.lanes import items_last
 from jaxvi.linear import dense
 from jaxvi.linear.kkt import KKT, Slope
 from jaxvi.numerics import dot, epsilon, join, positive_or
@@ -18,6 +20,7 @@ from jaxvi.solvers.base import Solver
 from jaxvi.system import Iterate, System, Units
 
 _RELAXATION = 1.7
+_SHORT = 64  # Up to this size, a batch steps faster with its items on the last axis.
 _EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 1.
 
 
@@ -94,13 +97,36 @@ class _Factorised(FactoredADM):
         w = u - jnp.where(_is_free(system), 0, system.F(u) / factor.metric)
         return FactoredState(factor, offset, system.bounds() if system.is_box else None, w)
 
+    def steps(self, system: System, state: FactoredState, count: Array) -> FactoredState:
+        if state.bounds is None or system.size > _SHORT:
+            return super().steps(system, state, count)
+        inertia, matrix = state.factor.inertia, state.factor.matrix.T
+        w = _steps_on_a_box(count, state.w, inertia, matrix, state.offset, *state.bounds)
+        return state._replace(w=w)
+
 
 def _project(system: System, state: FactoredState) -> Array:
     """P_U(w); on a box in one pass, since it is half of a step's time."""
     if state.bounds is None:
         return system.scaled(state.factor.units).project_pair(state.w)
-    (lower, upper), w = state.bounds, state.w
+    return _clip(state.w, *state.bounds)
+
+
+def _clip(w: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(w < lower, lower, jnp.where(w > upper, upper, w))
+
+
+@items_last
+def _steps_on_a_box(
+    count: Array, w: Array, inertia: Array, matrix: Array, offset: Array, *bounds: Array
+) -> Array:
+    def product(v: Array) -> Array:
+        # An outer `vmap` may bring a matrix for each item.
+        return dot(matrix[..., 0], v) if matrix.shape[-1] == 1 else jnp.sum(matrix * v[None], 1)
+
+    step = lambda _, w: inertia * w + product(2 * _clip(w, *bounds) - w) + offset
+    start = jnp.broadcast_to(w, jax.eval_shape(step, 0, w).shape)
+    return jax.lax.fori_loop(0, count[0], step, start)
 
 
 def _is_free(system: System) -> Array:
