@@ -140,7 +140,8 @@ class InteriorNewton(Solver):
         # The predictor, then the corrector: a loop, so that a Krylov solve is compiled once.
         start = (jnp.zeros_like(products), jnp.zeros_like(mu)), point, mu
         _, change, longest = jax.lax.fori_loop(0, 2, refine, start, unroll=self.linear != "krylov")
-        return change, longest * (1 - jnp.clip(mu, 1e-3, 1e-2))
+        # The margin fades with the barrier, or it would limit the last steps to a linear rate.
+        return change, longest * (1 - jnp.clip(0.01 * mu, epsilon(mu) ** 0.43, 0.01))
 
 
 def _centred(
