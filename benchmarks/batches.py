@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxvi
 from benchmarks import paper, peers
-from benchmarks.measuring import ROOT, Timing, ms, print_table, timed_jit
+from benchmarks.measuring import ROOT, Timing, ms, print_table, timed_jit, with_gradient
 from tests import problems
 
 
@@ -74,16 +74,9 @@ def affine_row(work, data, rate):
 
 
 def gradient_row(data, solve_floor, rate):
-    def with_gradient(solve):
-        def loss(M, A, q, b):
-            x = solve(M, A, q, b)
-            return jnp.sum(x**2), x
-
-        return jax.value_and_grad(loss, (2, 3), has_aux=True)
-
     runs = {
         "jaxvi": timed_jit(with_gradient(lambda *data: ours(*data)[0]), *data),
-        "qpax": peers.qpax(*data, wrap=with_gradient),
+        "qpax": peers.qpax(*data, gradient=True),
     }
     runs = {name: run._replace(result=run.result[0][1]) for name, run in runs.items() if run}
     flops = len(data[2]) * 2 / 3 * sum(data[1].shape) ** 3

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 jax.config.update("jax_enable_x64", True)
 
@@ -42,11 +43,25 @@ def timed_jit(function, *arguments, repeats=15):
     return timed(compiled, *arguments, repeats=repeats)._replace(compiling=compiling)
 
 
-def with_peak_memory(function, *arguments):
-    """Call a function in a fresh process. Returns its result and the process's peak, in GB."""
+def with_gradient(solve):
+    """Make `solve(M, A, q, b)` return ((‖x‖², x), the gradient of ‖x‖² in q and b)."""
+
+    def loss(M, A, q, b):
+        x = solve(M, A, q, b)
+        return jnp.sum(x**2), x
+
+    return jax.value_and_grad(loss, (2, 3), has_aux=True)
+
+
+def in_fresh_process(function, *arguments):
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(_call_and_measure, function, arguments).result()
+        return pool.submit(function, *arguments).result()
+
+
+def with_peak_memory(function, *arguments):
+    """Call a function in a fresh process. Returns its result and the process's peak, in GB."""
+    return in_fresh_process(_call_and_measure, function, arguments)
 
 
 def _call_and_measure(function, arguments):

@@ -1,11 +1,13 @@
 """Other solvers in their best form, on x >= 0, Ax = b with f = Mx + q for many (q, b)."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from benchmarks.measuring import peer, timed, timed_jit
+from benchmarks.measuring import in_fresh_process, peer, timed, timed_jit, with_gradient
 
 
 def _limits(n, b, infinity):
@@ -52,13 +54,16 @@ def osqp(M, A, q, b):
     return timed(lambda: np.array([solve(k) for k in range(len(q))]), repeats=2)
 
 
-def qpax(M, A, q, b, wrap=lambda solve: solve):
-    """Under `jit(vmap)`; `wrap` can turn the batched solve into a loss with its gradient."""
-    if not (module := peer("qpax")):
-        return None
-    G, h = -jnp.eye(len(M)), jnp.zeros(len(M))
+def qpax(M, A, q, b, gradient=False):
+    """Under `jit(vmap)`, in a process of its own."""
+    return in_fresh_process(_qpax, (M, A, q, b), gradient) if peer("qpax") else None
 
-    def one(M, A, q, b):
-        return module.solve_qp_primal(M, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-9)
 
-    return timed_jit(wrap(jax.vmap(one, (None, None, 0, 0))), M, A, q, b, repeats=2)
+def _qpax(data, gradient):
+    # Its batched LAPACK calls overlap, and before JAX 0.12 hang unless XLA has threads to spare.
+    os.environ["PJRT_NPROC"] = str(max(4, os.cpu_count()))
+    solve, size = peer("qpax").solve_qp_primal, len(data[0])
+    G, h = -jnp.eye(size), jnp.zeros(size)
+    one = lambda M, A, q, b: solve(M, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-9)
+    many = jax.vmap(one, (None, None, 0, 0))
+    return jax.device_get(timed_jit(with_gradient(many) if gradient else many, *data, repeats=2))
