@@ -1,6 +1,7 @@
 """Other solvers in their best form, on x >= 0, Ax = b with f = Mx + q for many (q, b)."""
 
 import os
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -56,12 +57,14 @@ def osqp(M, A, q, b):
 
 def qpax(M, A, q, b, gradient=False):
     """Under `jit(vmap)`, in a process of its own."""
-    return in_fresh_process(_qpax, (M, A, q, b), gradient) if peer("qpax") else None
+    if not peer("qpax"):
+        return None
+    # Its batched LAPACK calls overlap, and before JAX 0.12 hang unless XLA has threads to spare.
+    with mock.patch.dict(os.environ, PJRT_NPROC=str(max(4, os.cpu_count()))):
+        return in_fresh_process(_qpax, (M, A, q, b), gradient)
 
 
 def _qpax(data, gradient):
-    # Its batched LAPACK calls overlap, and before JAX 0.12 hang unless XLA has threads to spare.
-    os.environ["PJRT_NPROC"] = str(max(4, os.cpu_count()))
     solve, size = peer("qpax").solve_qp_primal, len(data[0])
     G, h = -jnp.eye(size), jnp.zeros(size)
     one = lambda M, A, q, b: solve(M, q, A, b, G, h, solver_tol=1e-9, target_kappa=1e-9)
