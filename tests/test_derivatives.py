@@ -179,16 +179,19 @@ def test_values_of_a_sparse_matrix():
     assert_allclose(jax.jit(jax.grad(first))(jnp.ones(3)), [-2, 1, -1], atol=1e-5)
 
 
-def test_large_systems_go_without_a_matrix():
+@pytest.mark.parametrize("rows", [1, 30])
+def test_large_systems_go_without_a_matrix(rows, monkeypatch):
+    # A sound preconditioner needs about half of these; beyond them the derivative is NaN.
+    monkeypatch.setattr("jaxvi.linear.singular._MOST_PRODUCTS", 60)
     n, rng = 3000, np.random.default_rng(0)
     M = scipy.sparse.diags([-1.5, 3, -0.5], [-1, 0, 1], shape=(n, n)).tocsr()
     A, q, weights = (
-        scipy.sparse.kron(np.ones((1, 100)), scipy.sparse.eye(30)).tocsr(),
+        scipy.sparse.kron(np.ones((1, n // rows)), scipy.sparse.eye(rows)).tocsr(),
         *rng.normal(size=(2, n)),
     )
 
     def loss(q):
-        problem = Problem(Affine(M, q), POSITIVE, A=A, b=np.full(30, 20.0))
+        problem = Problem(Affine(M, q), POSITIVE, A=A, b=np.full(rows, 600 / rows))
         x = x_of(problem, solver=jaxvi.AcceleratedADM(), tol=1e-10)
         return weights @ x, x
 
@@ -196,7 +199,9 @@ def test_large_systems_go_without_a_matrix():
     free = np.asarray(x) > 1e-8
     kkt = scipy.sparse.bmat([[M[free][:, free], A[:, free].T], [A[:, free], None]]).tocsc()
     expected = np.zeros(n)
-    expected[free] = -scipy.sparse.linalg.spsolve(kkt.T, np.r_[weights[free], np.zeros(30)])[:-30]
+    expected[free] = -scipy.sparse.linalg.spsolve(kkt.T, np.r_[weights[free], np.zeros(rows)])[
+        :-rows
+    ]
     assert_allclose(gradient, expected, atol=1e-7)
     assert_allclose(jax.jvp(lambda q: loss(q)[0], (q,), (weights,))[1], expected @ weights)
 

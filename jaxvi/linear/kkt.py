@@ -17,8 +17,8 @@ from jax import Array
 
 from jaxvi.linear import dense
 from jaxvi.linear.krylov import Preconditioner, conjugate_gradients, gmres
-from jaxvi.numerics import dot, finite, join, positive_or, split
-from jaxvi.operators import Dense, Derivative, Operator, negative
+from jaxvi.numerics import dot, finite, join, noise, positive_or, split
+from jaxvi.operators import Dense, Derivative, Operator, Scaled, negative
 from jaxvi.system import System
 
 Method = Literal["elimination", "lu", "krylov"]
@@ -98,9 +98,11 @@ class KKT(NamedTuple):
         Near a vertex that complement stalls conjugate gradients, and it pays to `factorise` it.
         """
         C, slope, r = self.C, self.slope, self.r + floor
-        diagonal = finite(self.J.row_norms()) + r
+        # Entries that a bound holds drop out of K, and may have been scaled to any size.
+        moves = (slope.of_x(noise(C.shape[1:], C.dtype)) != 0).astype(C.dtype)
+        diagonal = finite(Scaled(moves, self.J, moves).row_norms()) + r
         if isinstance(slope.x, Operator):
-            weights = 1 / jnp.maximum(diagonal, jnp.mean(diagonal))
+            weights = 1 / jnp.maximum(diagonal, jnp.sum(diagonal) / positive_or(jnp.sum(moves), 1))
             root = jnp.sqrt(weights)
             respond = lambda v: root * slope.of_x(root * v)
             invert = lambda v: v - slope.of_x(v) + slope.of_x(weights * slope.of_x(v))
