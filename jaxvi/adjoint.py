@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.inputs import Checked, Rows
+from jaxvi.inputs import Checked
+from jaxvi.lanes import stand_ins
 from jaxvi.linear.kkt import KKT, Slope
 from jaxvi.linear.singular import solve_singular
-from jaxvi.numerics import join
+from jaxvi.numerics import Tree, join
 from jaxvi.operators import Scaled
 from jaxvi.scaling import equilibrate, unscaled
 from jaxvi.sets import Set
@@ -40,20 +41,20 @@ def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Ar
 
 @eqx.filter_jit
 def _tangent(
-    problem: Checked, change: Checked, u: Array, converged: Array, smoothing: Array | None
+    problem: Checked, change: Checked, solution: Array, converged: Array, smoothing: Array | None
 ) -> Array:
-    u = jnp.where(converged, u, 0)
-    arrays, point = jax.lax.stop_gradient((eqx.filter(problem, eqx.is_array), u))
-    frozen = eqx.combine(arrays, problem).system()
+    gated = lambda problem: _gated((problem, solution), converged)
+    sound, u = gated(problem)
+    arrays, point = jax.lax.stop_gradient((eqx.filter(sound, eqx.is_array), u))
+    frozen = eqx.combine(arrays, sound).system()
     units = _units(frozen, point) if smoothing is None else unscaled(frozen)
     scale = join(*units.leave(jnp.ones_like(units.columns), jnp.ones_like(units.rows)))
     in_units = lambda system: _smoothed(system, smoothing).scaled(units)
     u, point, frozen = u / scale, point / scale, in_units(frozen)
 
-    gated = lambda problem: in_units(_gated(problem, converged).system())
-    in_data = eqx.filter_jvp(lambda p: _condition(gated(p), u), (problem,), (change,))[1]
-    at_gated = lambda u: _condition(gated(problem), _gate(converged, u))
-    in_u = lambda v: jax.jvp(at_gated, (u,), (v,))[1]
+    condition = lambda problem, u: _condition(in_units(problem.system()), u)
+    in_data = eqx.filter_jvp(lambda p: condition(gated(p)[0], u), (problem,), (change,))[1]
+    in_u = lambda v: jax.jvp(functools.partial(condition, sound), (u,), (v,))[1]
 
     # ∂ᵤR = I - P' + P'F' is the transpose of this matrix.
     slope = Slope.at(frozen, point - frozen.F(point))
@@ -98,23 +99,19 @@ def _smoothed(system: System, mu: Array | None) -> System:
     return dataclasses.replace(system, domain=domain, signs=signs)
 
 
-def _gate(converged: Array, value: Array) -> Array:
-    """The value, with no derivative for a failed item, not even 0 × NaN."""
-    return jnp.where(converged, value, jax.lax.stop_gradient(value))
+def _gated(tree: Tree, converged: Array) -> Tree:
+    """The tree, with no derivative for a failed item, not even 0 × NaN.
 
-
-def _gated(problem: Checked, converged: Array) -> Checked:
-    """Gate the problem's data. A matrix needs no gate, and one would undo a batch's sharing."""
-
-    def has_matrix(node: Any) -> bool:
-        return isinstance(node, Rows) and not callable(node.matrix)
-
-    def gate(node: Any) -> Any:
-        if has_matrix(node):
-            return dataclasses.replace(node, vector=jax.tree.map(gate, node.vector))
-        return _gate(converged, node) if eqx.is_inexact_array(node) else node
-
-    return jax.tree.map(gate, problem, is_leaf=has_matrix)
+    A gate on what a batch shares would give each item its own copy. So a failed item borrows the
+    numbers of a converged one, from which its zero cotangent can only add zero.
+    """
+    arrays, static = eqx.partition(tree, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    borrowed, owned = stand_ins(converged, jax.lax.stop_gradient(leaves))
+    gate = lambda is_own, own, other: (
+        jnp.where(is_own, own, other) if eqx.is_inexact_array(own) else other
+    )
+    return eqx.combine(jax.tree.unflatten(structure, map(gate, owned, leaves, borrowed)), static)
 
 
 def _poison(change: Checked, u: Array, converged: Array) -> Array:

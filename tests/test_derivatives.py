@@ -78,6 +78,34 @@ def test_a_failed_item_does_not_poison_a_shared_matrix():
     assert_allclose(jax.jit(jax.grad(loss))(jnp.eye(2), q), [[-1, -2], [0, 0]], atol=1e-6)
 
 
+def through_a_logarithm(W, q):
+    """x = exp(-W⁻¹q); a failed item's derivative in W would be 0 × NaN."""
+    return solve(Problem(lambda x: W @ jnp.log(x) + q), jnp.ones(len(q)), solver=NEWTON, tol=1e-10)
+
+
+def test_failed_items_poison_nothing_in_nested_batches_or_second_derivatives():
+    def loss(t, q):
+        one = lambda q: through_a_logarithm(t * jnp.eye(2), q)
+        sol = jax.vmap(jax.vmap(one))(q)
+        return jnp.sum(jnp.where(sol.converged, sol.x[..., 0], 0))
+
+    both = jax.jit(jax.value_and_grad(jax.grad(loss)))
+    # The first row fails whole, and the second in its first item.
+    q = np.full((2, 3, 2), np.nan)
+    assert both(1.0, q) == (0, 0)
+    q[1, 1:] = [[0.5, 0], [1, 0]]
+    c = q[1, 1:, 0]
+    assert_allclose(both(1.0, q), [c @ np.exp(-c), (c**2 - 2 * c) @ np.exp(-c)], atol=1e-8)
+
+
+def test_a_batchs_gradient_does_not_copy_what_f_shares():
+    n, size = 100, 4096
+    loss = lambda W, q: jax.vmap(through_a_logarithm, (None, 0))(W, q).x.sum()
+    program = jax.jit(jax.grad(loss, (0, 1))).lower(np.eye(n), np.zeros((size, n)))
+    assert f"{size}x{n}x{n}x" not in program.as_text()
+    assert f"{size}x{n}x" in program.as_text()
+
+
 def test_forward_mode_is_nan_for_a_failed_solve():
     unsolved = lambda c: x_of(Problem(lambda x: x - c), jnp.zeros(2), max_steps=0)
     assert np.isnan(jax.jvp(unsolved, (jnp.ones(2),), (jnp.array([1.0, -1]),))[1]).all()
