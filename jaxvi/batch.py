@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
 from jaxvi.compiling import compiled, has_tracers, is_staging
 from jaxvi.lanes import LAPACK_CAN_DEADLOCK
+from jaxvi.meshes import as_on_each_device, choose_mesh, refuse_varying, splits, with_automatic_axes
 from jaxvi.tracing import Traced, trace
 
 PyTree = Any
@@ -61,13 +62,17 @@ def batch(
 
     @functools.wraps(fn)
     def batched(*args: Any, **kwargs: Any) -> PyTree:
-        function, items = _separate(fn, in_axes, args, kwargs)
+        mesh = choose_mesh((args, kwargs), devices)
+        function, items = _separate(fn, in_axes, args, kwargs, mesh)
+        refuse_varying(items)
         chunk = chunk_size or _default_chunk(function, items)
-        used = tuple(jax.devices() if devices is None else devices)
-        if is_staging() or has_tracers((function, items)) or jax.process_count() > 1:
-            results = _map(function, items, chunk, used)
+        if isinstance(mesh, AbstractMesh):
+            run = lambda call, items: _map(call, items, chunk, jax.sharding.get_abstract_mesh())
+            results = with_automatic_axes(run, mesh, items)(function, items)
+        elif is_staging() or has_tracers((function, items)) or jax.process_count() > 1:
+            results = _map(function, items, chunk, mesh)
         else:
-            results = _map_eagerly(function, items, chunk, used, progress)
+            results = _map_eagerly(function, items, chunk, mesh, progress)
         place = lambda axis, tree: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), tree)
         return jax.tree.map(place, out_axes, results)
 
@@ -78,7 +83,9 @@ def _is_none(value: Any) -> bool:
     return value is None
 
 
-def _separate(fn: Callable, in_axes: Any, args: tuple, kwargs: dict) -> tuple[Traced, list[Array]]:
+def _separate(
+    fn: Callable, in_axes: Any, args: tuple, kwargs: dict, mesh: Mesh | AbstractMesh
+) -> tuple[Traced, list[Array]]:
     """The traced function of one item, and the mapped arrays with their items on axis 0."""
     leaves, structure = jax.tree.flatten((args, kwargs))
     axes: list[int | None] = []
@@ -104,7 +111,8 @@ def _separate(fn: Callable, in_axes: Any, args: tuple, kwargs: dict) -> tuple[Tr
     shared = [
         _MAPPED if axis is not None else leaf for leaf, axis in zip(leaves, axes, strict=True)
     ]
-    return trace(_call, one, fn, jax.tree.unflatten(structure, shared)), items
+    context = functools.partial(as_on_each_device, mesh)
+    return trace(_call, one, fn, jax.tree.unflatten(structure, shared), context=context), items
 
 
 def _call(item: list[Array], fn: Callable, shared: PyTree) -> PyTree:
@@ -121,19 +129,19 @@ def _default_chunk(function: Traced, items: list[Array]) -> int:
 
 
 @functools.partial(compiled, differentiable=True)
-def _map(function: Traced, items: list[Array], chunk: int, devices: tuple[Any, ...]) -> PyTree:
+def _map(function: Traced, items: list[Array], chunk: int, mesh: Mesh | AbstractMesh) -> PyTree:
     size = len(items[0])
-    if len(devices) == 1 or size == 0:
+    if not splits(mesh):
         return _map_chunks(function, items, chunk)
-    split = PartitionSpec("items")
+    split = PartitionSpec(mesh.axis_names)
     on_devices = jax.shard_map(
         functools.partial(_map_chunks, chunk=chunk),
-        mesh=Mesh(np.array(devices), ("items",)),
+        mesh=mesh,
         in_specs=(PartitionSpec(), split),
         out_specs=split,
         check_vma=False,
     )
-    padded = [_padded(leaf, size + -size % len(devices)) for leaf in items]
+    padded = [_padded(leaf, size + -size % mesh.size) for leaf in items]
     return jax.tree.map(lambda leaf: leaf[:size], on_devices(function, padded))
 
 
@@ -154,7 +162,7 @@ def _map_eagerly(
     function: Traced,
     items: list[Array],
     chunk: int,
-    devices: tuple[Any, ...],
+    mesh: Mesh,
     progress: bool | None,
 ) -> PyTree:
     """Send the chunks from Python, so that progress shows and every core has work."""
@@ -162,17 +170,17 @@ def _map_eagerly(
 
     size = len(items[0])
     # XLA keeps a program of small kernels on one core, so each core gets a thread and pieces.
-    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    is_one_cpu = mesh.size == 1 and mesh.devices[0].platform == "cpu"
     threads = (os.cpu_count() or 1) if is_one_cpu and not LAPACK_CAN_DEADLOCK else 1
-    count = max(-(-size // (chunk * len(devices))), min(4 * threads, size // _FEWEST_ITEMS))
+    count = max(-(-size // (chunk * mesh.size)), min(4 * threads, size // _FEWEST_ITEMS))
     if count <= 1 and not progress:
-        return _map(function, items, chunk, devices)
+        return _map(function, items, chunk, mesh)
     width = -(-size // max(count, 1))
 
     def run(first: int) -> PyTree:
         with jax.enable_x64(x64):  # A new thread does not inherit a local setting.
             piece = [_padded(leaf[first : first + width], width) for leaf in items]
-            return jax.block_until_ready(_map(function, piece, chunk, devices))
+            return jax.block_until_ready(_map(function, piece, chunk, mesh))
 
     x64, firsts = jnp.result_type(float) == np.float64, range(0, max(size, 1), max(width, 1))
     bar = tqdm(

@@ -16,6 +16,7 @@ from jax import Array
 from jaxvi.compiling import compiled, has_tracers, is_staging
 from jaxvi.lanes import any_item, group_width, map_in_groups, update_where
 from jaxvi.loop import Limits, Outcome, run
+from jaxvi.meshes import refuse_explicit_axes
 from jaxvi.plan import Setting, plan
 from jaxvi.solvers import FactoredADM, Solver
 from jaxvi.system import AffineMap, System
@@ -66,6 +67,7 @@ def _run_batchable(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
 
     @solve.def_vmap
     def solve_batch(size: int, batched: list[Any], arrays: Job, outcome: Outcome) -> tuple:
+        refuse_explicit_axes((arrays, outcome))
         if size == 0:
             return outcome, batched[1]
         outcome = _run_batch(_Batch(size, arrays, static, batched[0]), outcome, batched[1], is_warm)

@@ -15,6 +15,7 @@ from jaxvi.compiling import compiled, opaque
 from jaxvi.inputs import Checked
 from jaxvi.layout import ravel
 from jaxvi.loop import Limits, Outcome, begin
+from jaxvi.meshes import refuse_varying
 from jaxvi.numerics import finite, join, split
 from jaxvi.plan import solver_names
 from jaxvi.problem import Problem
@@ -77,6 +78,7 @@ def solve(
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be an instance such as jaxvi.NewtonADM(), but is {solver!r}.")
     checked, start = opaque(check_start(problem, x0, y0, z0))
+    refuse_varying((checked, start))
     limits = _limits(checked.dtype, tol, rtol, max_steps)
     history = _history_length(history, iterates)
     if smoothing is not None:

@@ -5,6 +5,7 @@ that differ only in their arrays share one compilation.
 """
 
 import collections
+import contextlib
 import functools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxvi.fingerprint import digest, fingerprint
+from jaxvi.meshes import refuse_varying
 
 PyTree = Any
 
@@ -98,8 +100,10 @@ def as_pytree(function: Callable) -> Callable:
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-def trace(function: Callable, x: PyTree, *args: PyTree) -> Traced:
-    """Trace `x -> function(x, *args)` for points shaped as x.
+def trace(
+    function: Callable, x: PyTree, *args: PyTree, context: Callable = contextlib.nullcontext
+) -> Traced:
+    """Trace `x -> function(x, *args)` for points shaped as x, inside `context()`.
 
     Arrays and floats in `function` and `args` stay inputs; their other leaves are static.
     """
@@ -117,13 +121,16 @@ def trace(function: Callable, x: PyTree, *args: PyTree) -> Traced:
     def key() -> Hashable | None:
         reach = fingerprint([_static_parts(structure), static])
         types = tuple(map(jax.typeof, bound)), *map(_frozen, jax.tree.flatten(shapes))
-        return None if reach is None else (reach, types, jnp.result_type(float))
+        settings = jnp.result_type(float), jax.sharding.get_abstract_mesh()
+        return None if reach is None else (reach, types, settings)
 
-    traced = _cache.get(key())
-    if traced is None:
-        traced = _trace(call, bound, shapes)
-        # The key is taken again because tracing may have changed the function's own state.
-        _remember(key(), traced)
+    with context():
+        traced = _cache.get(key())
+        if traced is None:
+            traced = _trace(call, bound, shapes)
+            # The key is taken again because tracing may have changed the function's own state.
+            _remember(key(), traced)
+    refuse_varying((traced.constants, bound))
     return Traced(traced.program, traced.constants, bound)
 
 
@@ -144,13 +151,19 @@ def _static_parts(structure: Any) -> list[Any]:
 def _trace(call: Callable, bound: list[jax.Array], shapes: PyTree) -> Traced:
     # Products in f keep full precision on accelerators, where the default would be TF32.
     with jax.default_matmul_precision("highest"):
-        closed, outputs = jax.make_jaxpr(call, return_shape=True)(bound, shapes)
+        closed, outputs = jax.make_jaxpr(call, return_shape=True)(_bare(bound), shapes)
         jaxpr, literals = _without_literals(closed.jaxpr)
         constants = [*map(_snapshot, closed.consts), *literals]
         # A second pass makes the constants ordinary inputs of the program.
         evaluate = lambda constants, inputs: jax.core.eval_jaxpr(jaxpr, [], *constants, *inputs)
-        flat = jax.make_jaxpr(evaluate)(constants, jax.tree.leaves((bound, shapes)))
+        flat = jax.make_jaxpr(evaluate)(*_bare((constants, jax.tree.leaves((bound, shapes)))))
     return Traced(_Program(flat.jaxpr, outputs), constants, [])
+
+
+def _bare(arrays: PyTree) -> PyTree:
+    """Their types without shardings, which would tie the program to one mesh."""
+    strip = lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, weak_type=jax.typeof(v).weak_type)
+    return jax.tree.map(strip, arrays)
 
 
 def _is_float(atom: Any) -> bool:
@@ -165,8 +178,7 @@ def _without_literals(jaxpr: Any) -> tuple[core.Jaxpr, list[jax.Array]]:
     Otherwise each new value of a closed-over Python float would be a new program.
     """
     found = [v for equation in jaxpr.eqns for v in equation.invars if _is_float(v)]
-    with jax.ensure_compile_time_eval():
-        values = [jnp.asarray(np.asarray(v.val, v.aval.dtype)) for v in found[:_MOST_LITERALS]]
+    values = [_snapshot(np.asarray(v.val, v.aval.dtype)) for v in found[:_MOST_LITERALS]]
     names = jax.make_jaxpr(lambda *_: None)(*values).jaxpr.invars
     unused = iter(names)
     rename = lambda v: next(unused, v) if _is_float(v) else v
@@ -178,10 +190,12 @@ def _without_literals(jaxpr: Any) -> tuple[core.Jaxpr, list[jax.Array]]:
     return core.Jaxpr([], inputs, jaxpr.outvars, equations, jaxpr.effects, about), values
 
 
-def _snapshot(constant: Any) -> jax.Array:
+def _snapshot(constant: Any) -> Any:
     """A NumPy array is copied, so that the trace outlives later changes to it."""
     if isinstance(constant, jax.Array):
         return constant
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return np.array(constant)  # A JAX array made in a `shard_map` cannot leave it.
     with jax.ensure_compile_time_eval():
         return jnp.array(constant)
 

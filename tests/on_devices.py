@@ -5,6 +5,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.experimental import multihost_utils
 from numpy.testing import assert_allclose
 
@@ -49,3 +50,30 @@ if jax.process_count() == 1:
     sharded = jax.device_put(c[:12], jax.NamedSharding(mesh, jax.P("items")))
     assert_allclose(jax.jit(jax.vmap(nearest, (None, 0)))(2.0, sharded), expected[:12], atol=1e-9)
     assert_allclose(jaxvi.batch(jnp.sin)(sharded), np.sin(c[:12]))
+    nested = jaxvi.batch(jaxvi.batch(jnp.sin))
+    assert_allclose(nested(c), np.sin(c))
+
+    # `jax.make_mesh` has explicit axes.
+    mesh = jax.make_mesh((2, 2), ("items", "spare"))
+    sharded = jax.device_put(c[:12], jax.NamedSharding(mesh, jax.P("items")))
+    assert_allclose(jaxvi.batch(jnp.sin)(sharded), np.sin(c[:12]))
+    with jax.set_mesh(mesh):
+        gradient, x = jax.grad(loss, has_aux=True)(jnp.array(2.0), sharded)
+        assert x.sharding.spec[0] == "items"
+        assert_allclose(x, expected[:12], atol=1e-9)
+        assert_allclose(gradient, -expected[:12].sum() / 2)
+        assert_allclose(jax.jit(jaxvi.batch(lambda v: 2.5 * v))(c), 2.5 * c)
+        with pytest.raises(ValueError, match="explicit mesh axis.*jaxvi.batch"):
+            jax.vmap(nearest, (None, 0))(2.0, sharded)
+        with pytest.raises(ValueError, match="devices has 1 entries.*has 4"):
+            jaxvi.batch(jnp.sin, devices=jax.devices()[:1])(c)
+
+    def in_own_shard_map(t, check_vma):
+        scaled = jaxvi.batch(lambda v: jnp.sin(t * v))
+        specs = {"in_specs": jax.P("items"), "out_specs": jax.P("items")}
+        return jax.shard_map(scaled, mesh=mesh, check_vma=check_vma, **specs)(sharded).sum()
+
+    slope = jax.jit(jax.grad(in_own_shard_map), static_argnums=1)
+    assert_allclose(slope(0.0, False), c[:12].sum())
+    with pytest.raises(ValueError, match="check_vma=False"):
+        slope(0.0, True)
