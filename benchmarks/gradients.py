@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxvi
 from benchmarks.batches import draw
-from benchmarks.measuring import ms, print_table, timed_jit, with_peak_memory
+from benchmarks.measuring import ms, print_table, timed, timed_jit, with_peak_memory
 from tests.problems import POSITIVE
 
 
@@ -23,24 +23,26 @@ def cost(count, n):
     return [n, count, ms(value.seconds), ms(both.seconds), f"{both.seconds / value.seconds:.2f}"]
 
 
-def matrix_free(n):
+def matrix_free(n, timer):
     def loss(q):
         f = lambda x: 3 * x - 1.5 * jnp.roll(x, 1) - 0.5 * jnp.roll(x, -1) + jnp.tanh(x) + q
         problem = jaxvi.Problem(f, POSITIVE, A=jnp.sum, b=0.3 * n)
         return jnp.sum(jaxvi.solve(problem, jnp.zeros(n)).x ** 2)
 
-    run = timed_jit(jax.grad(loss), np.random.default_rng(0).normal(size=n), repeats=2)
+    run = timer(jax.grad(loss), np.random.default_rng(0).normal(size=n), repeats=2)
     assert np.isfinite(run.result).all()
     return run.seconds
 
 
 def main():
     # First, because a new process starts with its parent's peak.
-    seconds, peak = with_peak_memory(matrix_free, 100_000)
+    timers = {"outside jit": timed, "under jit": timed_jit}
+    large = {how: with_peak_memory(matrix_free, 100_000, timer) for how, timer in timers.items()}
     rows = [cost(count, n) for n in (10, 50, 200) for count in (1, 256)]
     header = ["n", "Items", "Solve", "Value and gradient", "Ratio"]
     print_table("Gradients through AcceleratedADM", header, rows)
-    print(f"\nA gradient at n = 100,000, matrix-free: {ms(seconds)}, peak {peak:.2f} GB.")
+    for how, (seconds, peak) in large.items():
+        print(f"\nA matrix-free gradient at n = 100,000, {how}: {ms(seconds)}, peak {peak:.2f} GB.")
 
 
 if __name__ == "__main__":
