@@ -130,7 +130,7 @@ def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outco
             return state, record(both[1], state, k + 1)
 
         if (history := carry.outcome.history) is None:
-            state = solver.steps(system, carry.state, carry.next_steps)
+            state = solver._take_steps(system, carry.state, carry.next_steps)
         else:
             both = carry.state, record(history, carry.state, 0)
             state, history = jax.lax.fori_loop(0, carry.next_steps, step, both)

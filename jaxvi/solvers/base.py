@@ -36,7 +36,7 @@ class Solver(Module):
     def step(self, system: System, state: State) -> State:
         """Return the state after one more step."""
 
-    def steps(self, system: System, state: State, count: Array) -> State:
+    def _take_steps(self, system: System, state: State, count: Array) -> State:
         """Return the state after `count` more steps, the same number for all items of a batch."""
         return jax.lax.fori_loop(0, count, lambda _, state: self.step(system, state), state)
 

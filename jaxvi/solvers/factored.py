@@ -97,9 +97,9 @@ class _Factorised(FactoredADM):
         w = u - jnp.where(_is_free(system), 0, system.F(u) / factor.metric)
         return FactoredState(factor, offset, system.bounds() if system.is_box else None, w)
 
-    def steps(self, system: System, state: FactoredState, count: Array) -> FactoredState:
+    def _take_steps(self, system: System, state: FactoredState, count: Array) -> FactoredState:
         if state.bounds is None or system.size > _SHORT:
-            return super().steps(system, state, count)
+            return super()._take_steps(system, state, count)
         inertia, matrix = state.factor.inertia, state.factor.matrix.T
         w = _steps_on_a_box(count, state.w, inertia, matrix, state.offset, *state.bounds)
         return state._replace(w=w)
