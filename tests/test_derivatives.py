@@ -209,7 +209,7 @@ def test_values_of_a_sparse_matrix():
 
 @pytest.mark.parametrize("rows", [1, 30])
 def test_large_systems_go_without_a_matrix(rows, monkeypatch):
-    # A sound preconditioner needs about half of these; beyond them the derivative is NaN.
+    # A poor preconditioner needs more products than this, and the derivative is then NaN.
     monkeypatch.setattr("jaxvi.linear.singular._MOST_PRODUCTS", 60)
     n, rng = 3000, np.random.default_rng(0)
     M = scipy.sparse.diags([-1.5, 3, -0.5], [-1, 0, 1], shape=(n, n)).tocsr()
@@ -227,9 +227,8 @@ def test_large_systems_go_without_a_matrix(rows, monkeypatch):
     free = np.asarray(x) > 1e-8
     kkt = scipy.sparse.bmat([[M[free][:, free], A[:, free].T], [A[:, free], None]]).tocsc()
     expected = np.zeros(n)
-    expected[free] = -scipy.sparse.linalg.spsolve(kkt.T, np.r_[weights[free], np.zeros(rows)])[
-        :-rows
-    ]
+    adjoint = scipy.sparse.linalg.spsolve(kkt.T, np.r_[weights[free], np.zeros(rows)])
+    expected[free] = -adjoint[:-rows]
     assert_allclose(gradient, expected, atol=1e-7)
     assert_allclose(jax.jvp(lambda q: loss(q)[0], (q,), (weights,))[1], expected @ weights)
 
