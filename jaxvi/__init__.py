@@ -9,7 +9,7 @@ from jaxvi.problem import Affine, Problem
 from jaxvi.solution import Solution, SolveError
 from jaxvi.solve import residual, solve
 from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM
-from jaxvi.solvers.lipschitz import lipschitz
+from jaxvi.solvers._first_order.lipschitz import lipschitz
 from jaxvi.status import Status
 
 __version__ = "0.1.0"

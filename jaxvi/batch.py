@@ -13,10 +13,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
-from jaxvi.compiling import compiled, has_tracers, is_staging
-from jaxvi.lanes import LAPACK_CAN_DEADLOCK
-from jaxvi.meshes import as_on_each_device, choose_mesh, refuse_varying, splits, with_automatic_axes
-from jaxvi.tracing import Traced, trace
+from jaxvi._jax.compiling import compiled, has_tracers, is_staging
+from jaxvi._jax.lanes import LAPACK_CAN_DEADLOCK
+from jaxvi._jax.meshes import (
+    as_on_each_device,
+    choose_mesh,
+    refuse_varying,
+    splits,
+    with_automatic_axes,
+)
+from jaxvi._jax.tracing import Traced, trace
 
 PyTree = Any
 

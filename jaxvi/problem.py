@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.layout import Layout, as_point, ravel
-from jaxvi.module import Module
-from jaxvi.numerics import dot
+from jaxvi._jax.arrays import dot
+from jaxvi._jax.layout import Layout, as_point, ravel
+from jaxvi._jax.module import Module
+from jaxvi._jax.tracing import as_pytree
+from jaxvi._linalg.sparse import SparseMatrix, from_sparse, is_sparse
 from jaxvi.sets import Reals, Set
-from jaxvi.sparse import SparseMatrix, from_sparse, is_sparse
-from jaxvi.tracing import as_pytree
 
 PyTree = Any
 Matrix = Array | SparseMatrix | Callable

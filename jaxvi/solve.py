@@ -10,22 +10,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvi.adjoint import attach
-from jaxvi.compiling import compiled, opaque
-from jaxvi.inputs import Checked
-from jaxvi.layout import ravel
-from jaxvi.loop import Limits, Outcome, begin
-from jaxvi.meshes import refuse_varying
-from jaxvi.numerics import finite, join, split
-from jaxvi.plan import solver_names
+from jaxvi._engine.derivative import attach
+from jaxvi._engine.loop import Limits, Outcome, begin
+from jaxvi._engine.plan import solver_names
+from jaxvi._engine.schedule import Job, run_plan
+from jaxvi._engine.stopping import ROUNDING, Tolerance, largest_violation, violations
+from jaxvi._inputs.checks import Checked
+from jaxvi._inputs.start import Start, check_start
+from jaxvi._jax.arrays import finite, join, split
+from jaxvi._jax.compiling import compiled, opaque
+from jaxvi._jax.layout import ravel
+from jaxvi._jax.meshes import refuse_varying
 from jaxvi.problem import Problem
-from jaxvi.schedule import Job, run_plan
 from jaxvi.solution import History, Parts, Solution
 from jaxvi.solvers.base import Solver, setting
-from jaxvi.start import Start, check_start
+from jaxvi.solvers.system import System
 from jaxvi.status import USE_FLOAT64, Status
-from jaxvi.stopping import ROUNDING, Tolerance, largest_violation, violations
-from jaxvi.system import System
 
 PyTree = Any
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxvi.module import Module
+from jaxvi._jax.module import Module
 from jaxvi.sets.numerics import smoothing_like
 from jaxvi.sets.points import PyTree, as_point, flatten
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import jax
 
+from jaxvi._jax.tracing import as_pytree, trace
 from jaxvi.sets.base import Set
 from jaxvi.sets.points import PyTree, as_point, float_dtype, shapes
-from jaxvi.tracing import as_pytree, trace
 
 
 class Custom(Set):

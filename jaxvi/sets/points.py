@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxvi import layout
+from jaxvi._jax import layout
 
 PyTree = Any
 

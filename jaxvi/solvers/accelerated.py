@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.layout import as_point, ravel
-from jaxvi.numerics import epsilon, finite, join, norm, positive_or, select, sums
-from jaxvi.operators import Derivative, Operator, Scaled
-from jaxvi.scaling import equilibrate
-from jaxvi.solvers.anderson import Anderson
+from jaxvi._jax.arrays import epsilon, finite, join, norm, positive_or, select, sums
+from jaxvi._jax.layout import as_point, ravel
+from jaxvi._linalg.operators import Derivative, Operator, Scaled
+from jaxvi.solvers._first_order.anderson import Anderson
+from jaxvi.solvers._first_order.restarts import Epoch
+from jaxvi.solvers._scaling import equilibrate
 from jaxvi.solvers.base import Solver
 from jaxvi.solvers.correction import correct, predict
-from jaxvi.solvers.restarts import Epoch
-from jaxvi.system import Iterate, System, Units
+from jaxvi.solvers.system import Iterate, System, Units
 
 _V = 0.95  # The constant of (13).
 _AIM = 0.6  # A new r aims at this ratio ‖ξ‖ / (r‖x - x̃‖).

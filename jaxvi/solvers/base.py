@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi.module import Module
-from jaxvi.system import Iterate, System
+from jaxvi._jax.module import Module
+from jaxvi.solvers.system import Iterate, System
 
 State = Any
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxvi.numerics import norm
-from jaxvi.system import System
+from jaxvi._jax.arrays import norm
+from jaxvi.solvers.system import System
 
 
 class Prediction(NamedTuple):

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.lanes import items_last
-from jaxvi.linear import dense
-from jaxvi.linear.kkt import KKT, Slope
-from jaxvi.numerics import dot, epsilon, join, positive_or
-from jaxvi.scaling import equilibrate
+from jaxvi._jax.arrays import dot, epsilon, join, positive_or
+from jaxvi._jax.lanes import items_last
+from jaxvi._linalg import dense
+from jaxvi._linalg.kkt import KKT, Slope
+from jaxvi.solvers._scaling import equilibrate
 from jaxvi.solvers.base import Solver
-from jaxvi.system import Iterate, System, Units
+from jaxvi.solvers.system import Iterate, System, Units
 
 _RELAXATION = 1.7
 _SHORT = 64  # Up to this size, a batch steps faster with its items on the last axis.

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvi.numerics import epsilon, norm, positive_or, select
+from jaxvi._jax.arrays import epsilon, norm, positive_or, select
+from jaxvi.solvers._first_order.lipschitz import largest_slope, spectral_norm
 from jaxvi.solvers.base import Solver, setting
 from jaxvi.solvers.correction import Prediction, correct, is_accurate, predict
-from jaxvi.solvers.lipschitz import largest_slope, spectral_norm
-from jaxvi.system import Iterate, System
+from jaxvi.solvers.system import Iterate, System
 
 
 class InexactState(NamedTuple):

@@ -4,12 +4,12 @@ from typing import ClassVar, Literal
 
 import equinox as eqx
 
-from jaxvi.linear import dense
-from jaxvi.linear.kkt import Method
+from jaxvi._linalg import dense
+from jaxvi._linalg.kkt import Method
+from jaxvi.solvers._second_order.interior import InteriorNewton
+from jaxvi.solvers._second_order.semismooth import SemismoothNewton
 from jaxvi.solvers.base import Solver, State
-from jaxvi.solvers.interior import InteriorNewton
-from jaxvi.solvers.semismooth import SemismoothNewton
-from jaxvi.system import Iterate, System
+from jaxvi.solvers.system import Iterate, System
 
 
 class NewtonADM(Solver):

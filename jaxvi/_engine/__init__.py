@@ -1,0 +1,1 @@
+"""Runs a plan of methods on a `System`, judges the result, and differentiates it."""

@@ -1,0 +1,1 @@
+"""Reads the user's objects once, and turns them into one `System`."""

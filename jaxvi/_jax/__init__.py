@@ -1,0 +1,1 @@
+"""Tracing, batching, compilation and devices. Nothing here knows of equilibria."""

@@ -1,1 +1,0 @@
-"""Linear solves, for Newton steps and derivatives."""

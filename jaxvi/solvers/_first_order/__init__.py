@@ -1,0 +1,1 @@
+"""Parts of the methods that need only values of f and projections."""

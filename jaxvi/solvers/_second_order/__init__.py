@@ -1,0 +1,1 @@
+"""The methods that solve linear systems with the Jacobian."""
