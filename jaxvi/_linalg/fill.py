@@ -16,9 +16,12 @@ MAX_FLOPS = 2e10
 # A node with more neighbours than this times sqrt(size) is dense. It is the rule of approximate
 # minimum degree, which the symmetric factorisation orders by.
 DENSE_DEGREE = 10
-# A full matrix of this size costs more than three times MAX_FLOPS, so a contraction to this many
-# nodes can show that a graph is too costly.
-CONTRACTED_SIZE = 6000
+# A contraction has enough nodes to exceed MAX_FLOPS, and few enough edges to be ordered quickly.
+CONTRACTED_SIZE = 10_000
+CONTRACTED_EDGES = 12 * CONTRACTED_SIZE
+# Random graphs near the limit cost over five times as much as their contractions, and meshes
+# hundreds of times as much.
+CONTRACTION_MARGIN = 5
 # Contracting saves time only where it shrinks the graph by about this factor.
 MIN_CONTRACTION = 4
 
@@ -34,9 +37,11 @@ def is_affordable(graph: sp.csr_array) -> bool:
         return True
     # Minimum degree is slowest on the graphs that fill most. Contracting edges never makes the
     # best factor larger, so a small contraction that fills too much settles those cases early.
-    if len(core) > MIN_CONTRACTION * CONTRACTED_SIZE and not _orders_well(_contract(inner)):
-        return False
-    return _orders_well(graph)
+    if len(core) > MIN_CONTRACTION * CONTRACTED_SIZE:
+        counts = _minimum_degree_counts(_contract(inner))
+        if CONTRACTION_MARGIN * _flops(counts) > MAX_FLOPS:
+            return False
+    return _within_limits(_minimum_degree_counts(graph))
 
 
 def split_border(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -48,8 +53,17 @@ def split_border(graph: sp.csr_array) -> tuple[np.ndarray, np.ndarray]:
 def symmetric_order(graph: sp.csr_array) -> np.ndarray:
     """Return the nodes in minimum-degree order, with the dense ones last."""
     core, border = split_border(graph)
-    order = _superlu_order(graph[core][:, core], "MMD_AT_PLUS_A")
-    return np.concatenate([core[order], border])
+    # SuperLU's own minimum degree takes minutes on graphs with many hubs. COLAMD does not, and it
+    # orders MᵀM, which is the graph if M has a row for each edge. Unit rows and columns make M
+    # square without adding fill.
+    edges = sp.tril(graph[core][:, core], k=-1, format="coo")
+    size = len(core) + edges.nnz
+    rows = np.tile(np.arange(len(core), size), 2)
+    incidence = sp.csc_array(
+        (np.ones(len(rows), bool), (rows, np.concatenate(edges.coords))), (size, size)
+    )
+    order = _colamd(incidence + sp.eye_array(size, dtype=bool, format="csc"))
+    return np.concatenate([core[order[order < len(core)]], border])
 
 
 def pivoting_order(graph: sp.csr_array) -> np.ndarray | None:
@@ -60,7 +74,7 @@ def pivoting_order(graph: sp.csr_array) -> np.ndarray | None:
     """
     core, border = split_border(graph)
     inner = graph[core][:, core]
-    order = _superlu_order(inner, "COLAMD")
+    order = _colamd(inner.T)
     if not _within_limits(np.arange(graph.shape[0], 0, -1)):
         # A row is a clique in KᵀK. Joining its first column to the others gives the same fill.
         entries = inner[:, order].tocsr()
@@ -97,14 +111,17 @@ def column_counts(graph: sp.csr_array) -> np.ndarray:
     return (totals[position + descendants] - totals[position])[:size]
 
 
+def _flops(counts: np.ndarray) -> float:
+    return float(np.square(counts, dtype=float).sum())
+
+
 def _within_limits(counts: np.ndarray) -> bool:
-    counts = counts.astype(float)
-    return bool(counts.sum() <= MAX_ENTRIES and np.square(counts).sum() <= MAX_FLOPS)
+    return bool(counts.sum() <= MAX_ENTRIES and _flops(counts) <= MAX_FLOPS)
 
 
-def _orders_well(graph: sp.csr_array) -> bool:
+def _minimum_degree_counts(graph: sp.csr_array) -> np.ndarray:
     order = symmetric_order(graph)
-    return _within_limits(column_counts(graph[order][:, order]))
+    return column_counts(graph[order][:, order])
 
 
 def _with_border(counts: np.ndarray, width: int) -> np.ndarray:
@@ -131,7 +148,8 @@ def _envelope_counts(graph: sp.csr_array) -> np.ndarray:
 def _contract(graph: sp.csr_array) -> sp.csr_array:
     """Merge each node into the nearest of some random seeds, and drop those that reach none."""
     size = graph.shape[0]
-    seeds = np.random.default_rng(0).choice(size, CONTRACTED_SIZE, replace=False)
+    rng = np.random.default_rng(0)
+    seeds = rng.choice(size, CONTRACTED_SIZE, replace=False)
     # One breadth-first search from an extra node that points at all the seeds.
     indices = np.concatenate([graph.indices, seeds], dtype=np.int32)
     indptr = np.concatenate([graph.indptr, [len(indices)]], dtype=np.int32)
@@ -145,31 +163,25 @@ def _contract(graph: sp.csr_array) -> sp.csr_array:
     label[seeds] = np.arange(CONTRACTED_SIZE)
     label = label[source[:size]]
     rows, columns = np.repeat(label, np.diff(graph.indptr)), label[graph.indices]
-    crossing = rows < columns
+    crossing = np.flatnonzero(rows < columns)
+    if len(crossing) > CONTRACTED_EDGES:
+        crossing = rng.choice(crossing, CONTRACTED_EDGES, replace=False)
     return _graph(rows[crossing], columns[crossing], CONTRACTED_SIZE)
 
 
-def _superlu_order(graph: sp.csr_array, method: str) -> np.ndarray:
-    """Return one of SuperLU's orders, which SciPy gives only along with a factorisation.
+def _colamd(matrix: sp.csc_array) -> np.ndarray:
+    """Return the column approximate minimum degree order of a pattern with a full diagonal.
 
-    An incomplete factorisation that drops everything off the diagonal costs next to nothing.
+    SciPy gives it only along with a factorisation, but an incomplete one of an identity matrix
+    with that pattern costs little.
     """
-    size = graph.shape[0]
+    size = matrix.shape[0]
     if size == 0:
         return np.zeros(0, int)
-    on_diagonal = graph.indices == np.repeat(np.arange(size), np.diff(graph.indptr))
-    structure = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
-    identity = sp.csc_array((on_diagonal.astype(float), *structure), graph.shape)
-    factor = spilu(
-        identity,
-        drop_tol=0.5,
-        fill_factor=1,
-        permc_spec=method,
-        diag_pivot_thresh=0,
-        relax=1,
-        panel_size=1,
-        options={"SymmetricMode": method != "COLAMD"},
-    )
+    on_diagonal = matrix.indices == np.repeat(np.arange(size), np.diff(matrix.indptr))
+    structure = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    identity = sp.csc_array((on_diagonal.astype(float), *structure), matrix.shape)
+    factor = spilu(identity, drop_tol=0.5, permc_spec="COLAMD", relax=1, panel_size=1)
     return np.argsort(factor.perm_c)
 
 

@@ -45,7 +45,7 @@ class Tolerances(NamedTuple):
 
 # The target is near what the result's type can hold. Newton steps need far less, so a residual
 # that is sufficient is not worth another factorisation.
-TOLERANCES = {4: Tolerances(1e-8, 1e-6), 8: Tolerances(1e-13, 1e-8)}
+TOLERANCES = {4: Tolerances(1e-8, 1e-6), 8: Tolerances(1e-12, 1e-8)}
 # A result with a larger relative residual is no use even as an inexact Newton step.
 USELESS_RESIDUAL = 1e-2
 # A residual below this times |K| |x| is the rounding error of computing it.
@@ -150,7 +150,6 @@ class _Workspace:
         self._matrices: list[_Matrix] = []
 
     def entries_kept(self) -> int:
-        # A refused pattern holds no factor, and is the most costly to analyse again.
         return self.pattern.graph.nnz * len(self._matrices)
 
     def load(self, values: np.ndarray) -> None:

@@ -150,7 +150,7 @@ def test_accepts_a_grid_and_a_tree_whose_envelopes_are_too_large(monkeypatch):
 
 
 def test_refuses_a_pattern_that_fills():
-    n = 400_000
+    n = 250_000
     arrays = large_sparse(np.random.default_rng(6), n)
     rows, columns, values = saddle(arrays["M"], arrays["A"], np.ones(n), np.ones(n // 50))
     assert np.isnan(solve(rows, columns, values, np.ones((n + n // 50, 1)), n)).all()
