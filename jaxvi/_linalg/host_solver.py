@@ -29,7 +29,7 @@ class Attempt(NamedTuple):
 # rows takes several times as long. The last attempt is for a K that is singular to rounding.
 ATTEMPTS = (
     Attempt(0.0, exchange_rows=False),
-    Attempt(1e-10, exchange_rows=False),
+    Attempt(1e-9, exchange_rows=False),
     Attempt(1e-7, exchange_rows=False),
     Attempt(0.0, exchange_rows=True),
     Attempt(1e-9, exchange_rows=True),
@@ -48,11 +48,13 @@ class Tolerances(NamedTuple):
 TOLERANCES = {4: Tolerances(1e-8, 1e-6), 8: Tolerances(1e-12, 1e-8)}
 # A result with a larger relative residual is no use even as an inexact Newton step.
 USELESS_RESIDUAL = 1e-2
-# A residual below this times |K| |x| is the rounding error of computing it.
-ROUNDING = 4 * np.finfo(float).eps
-# Refinement goes on while a step shrinks the residual to this share, for at most so many steps.
-MIN_GAIN = 0.5
+EPS = np.finfo(float).eps
+# A residual below this times |K| |x| is rounding error, which no other factorisation would avoid.
+ROUNDING = 4 * EPS
+# About this many steps of refinement cost as much as another factorisation.
 MAX_REFINEMENTS = 10
+# At this ratio of one residual to the last, two steps lead from sufficient to the target.
+FAST_GAIN = 1e-2
 # J counts as symmetric within this many roundings of K's largest entry, which allows for the
 # sums that computed it. Refinement corrects for the difference.
 SYMMETRY_ROUNDINGS = 16
@@ -198,32 +200,37 @@ class _Workspace:
         x = self._substitute(attempt, b, wanted)
         residual = b - self._multiply(x)
         error = _norms(residual)
-        for item in np.flatnonzero(wanted & (error > tolerances.sufficient * scale)):
+        target, sufficient = tolerances.target * scale, tolerances.sufficient * scale
+        for item in (wanted & (error > sufficient)).nonzero()[0]:
             factor = self._matrices[item % len(self._matrices)].factor(attempt)
             if isinstance(factor, LDL) and factor.has_zero_pivot():
                 error[item] = np.nan
-        for _ in range(MAX_REFINEMENTS):
-            wanted = wanted & (error > tolerances.target * scale)
+        wanted = wanted & (error > target)
+        for step in range(MAX_REFINEMENTS):
             if not wanted.any():
                 break
             trial = x + self._substitute(attempt, residual, wanted)
             residual = b - self._multiply(trial)
             trial_error = _norms(residual)
-            improved = wanted & (trial_error < error)
-            wanted = wanted & (trial_error < MIN_GAIN * error)
-            x[improved], error[improved] = trial[improved], trial_error[improved]
+            gain = trial_error / error
+            improved = wanted & (gain < 1)
+            np.copyto(x, trial, where=improved[:, None])
+            np.copyto(error, trial_error, where=improved)
+            # Go on where the remaining steps, at this rate, would make the residual sufficient.
+            # Past that point, only fast progress is worth a step.
+            promising = error * gain ** (MAX_REFINEMENTS - 1 - step) <= sufficient
+            wanted = improved & np.where(error > sufficient, promising, gain < FAST_GAIN)
+            wanted &= error > np.maximum(target, EPS * self._norms * _norms(x))
         return x, error
 
     def _substitute(self, attempt: Attempt, b: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """Solve with the factors. Items that have none, or are not wanted, are NaN."""
-        x = np.full_like(b, np.nan)
-        if len(self._matrices) == 1:
+        x = np.full(b.shape, np.nan)
+        if len(self._matrices) == 1 and len(b) > 1:
             if (factor := self._matrices[0].factor(attempt)) is not None:
-                if wanted.all():
-                    return factor.solve(b)
                 x[wanted] = factor.solve(b[wanted])
             return x
-        for item in np.flatnonzero(wanted).tolist():
+        for item in wanted.nonzero()[0].tolist():
             if (factor := self._matrices[item].factor(attempt)) is not None:
                 x[item : item + 1] = factor.solve(b[item : item + 1])
         return x
