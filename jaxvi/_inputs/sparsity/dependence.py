@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 Shape = tuple[int, ...]
 # A boolean matrix with a row for each entry of an array and a column for each entry of x, or
 # None for an array that does not depend on x.
-Pattern = sp.csr_array | None
+Pattern: TypeAlias = sp.csr_array | None
 
 # The entry number that stands for padding, or for an index out of bounds.
 NOWHERE = -1

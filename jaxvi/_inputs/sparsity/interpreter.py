@@ -55,7 +55,7 @@ def jacobian_pattern(jaxpr: Jaxpr, constants: Sequence[np.ndarray | None]) -> sp
     limit = max(MAX_ENTRIES_PER_LINE * max(height, width), MAX_SMALL_ENTRIES)
     algebra = Algebra(width, INTERMEDIATE_FACTOR * limit)
     inputs = [
-        Value(shape, known=None if constant is None else np.asarray(constant, var.aval.dtype))
+        Value(shape, known=None if constant is None else np.asarray(constant, _dtype(var)))
         for var, shape, constant in zip(jaxpr.invars, shapes, constants, strict=False)
     ]
     try:
@@ -70,8 +70,12 @@ def _shape(var: Any) -> Shape:
     return tuple(getattr(var.aval, "shape", ()))
 
 
+def _dtype(var: Any) -> Any:
+    return getattr(var.aval, "dtype", None)
+
+
 def _is_differentiable(var: Any) -> bool:
-    return hasattr(var.aval, "dtype") and jnp.issubdtype(var.aval.dtype, jnp.inexact)
+    return _dtype(var) is not None and jnp.issubdtype(_dtype(var), jnp.inexact)
 
 
 def _variables(shapes: Sequence[Shape]) -> list[Value]:
@@ -83,8 +87,7 @@ def _variables(shapes: Sequence[Shape]) -> list[Value]:
 
 def _constant(var: Any, value: Any) -> Value:
     """Return a constant of the program. Floats count as unknown, so that they may change."""
-    known = folding.is_discrete(getattr(var.aval, "dtype", None))
-    if known and not isinstance(value, jax.core.Tracer):
+    if folding.is_discrete(_dtype(var)) and not isinstance(value, jax.core.Tracer):
         return Value(_shape(var), known=np.asarray(value, var.aval.dtype))
     return Value(_shape(var))
 
@@ -209,7 +212,7 @@ def _scan(algebra: Algebra, eqn: JaxprEqn, operands: list[Value]) -> list[Value]
 
     work = length * sum(value.size for value in operands)
     if 0 < length * (len(jaxpr.eqns) + 1) <= MAX_UNROLLED_EQUATIONS and work <= algebra.limit:
-        steps = [[]] * length
+        steps: list[list[Value]] = [[]] * length
         for step in range(length)[:: -1 if eqn.params["reverse"] else 1]:
             slices = [_at_step(algebra, sequence, step) for sequence in sequences]
             outputs = _run(algebra, program, fixed + carry + slices)

@@ -30,7 +30,7 @@ def _dot(algebra: Algebra, operands: Sequence[Value], shape: Shape, p: Params) -
     axes, size = list(zip(*p["dimension_numbers"], strict=True)), math.prod(shape)
     if size == 0:
         return None
-    patterns = []
+    patterns: list[Pattern] = []
     for side, (factor, other) in enumerate([operands, operands[::-1]]):
         if factor.pattern is None:
             continue
@@ -122,7 +122,8 @@ def _convolve(algebra: Algebra, operands: Sequence[Value], shape: Shape, p: Para
     if results.size == 0 or len(output) == 0 or image.size == 0:
         return None
     # From here on, the axes are the batch, the taps in use and the result's pixels.
-    places = places[(..., *offset)].reshape(pixels, -1).T
+    in_use: tuple = (..., *offset)
+    places = places[in_use].reshape(pixels, -1).T
     channel = output // (outputs // p["feature_group_count"]) * taps.shape[1] + feature
     sources = entries.reshape(*entries.shape[:2], -1)[:, channel[:, None], places]
     targets = np.where(places == NOWHERE, NOWHERE, results.reshape(batches, outputs, -1)[:, output])
