@@ -5,11 +5,11 @@ from types import ModuleType
 
 from jaxvi import sets, solvers
 from jaxvi.batch import batch
+from jaxvi.constraint import Constraint
 from jaxvi.problem import Affine, Problem
 from jaxvi.solution import Solution, SolveError
-from jaxvi.solve import residual, solve
+from jaxvi.solve import lipschitz, residual, solve
 from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM
-from jaxvi.solvers._first_order.lipschitz import lipschitz
 from jaxvi.status import Status
 
 __version__ = "0.1.0"
@@ -17,6 +17,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AcceleratedADM",
     "Affine",
+    "Constraint",
     "FactoredADM",
     "InexactADM",
     "NewtonADM",

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 
+from jaxvi._engine.eager import QUIET_SECONDS
 from jaxvi._jax.compiling import compiled, has_tracers, is_staging
-from jaxvi._jax.lanes import LAPACK_CAN_DEADLOCK
+from jaxvi._jax.layout import from_pandas
 from jaxvi._jax.meshes import (
     as_on_each_device,
     choose_mesh,
@@ -23,13 +24,12 @@ from jaxvi._jax.meshes import (
     with_automatic_axes,
 )
 from jaxvi._jax.tracing import Traced, trace
-
-PyTree = Any
+from jaxvi._jax.types import PyTree
+from jaxvi._linalg.dense import LAPACK_CAN_DEADLOCK
 
 _CHUNK_BYTES = 2**26
 _MOST_ITEMS = 2**13
 _FEWEST_ITEMS = 2**10  # A piece with fewer is not worth a call of its own.
-_QUIET_SECONDS = 2.0
 _MAPPED = "jaxvi.batch: a mapped argument"
 
 
@@ -101,7 +101,11 @@ def _separate(
         jax.tree.map(spread, (prefix, 0), (args, kwargs), is_leaf=_is_none)
     except ValueError as error:
         raise ValueError(f"in_axes={in_axes!r} does not match the arguments: {error}") from error
-    mapped = [(leaf, axis) for leaf, axis in zip(leaves, axes, strict=True) if axis is not None]
+    mapped = [
+        (from_pandas(leaf) if hasattr(leaf, "to_numpy") else leaf, axis)
+        for leaf, axis in zip(leaves, axes, strict=True)
+        if axis is not None
+    ]
     for leaf, axis in mapped:
         if not -np.ndim(leaf) <= axis < np.ndim(leaf):
             raise ValueError(
@@ -190,7 +194,7 @@ def _map_eagerly(
 
     x64, firsts = jnp.result_type(float) == np.float64, range(0, max(size, 1), max(width, 1))
     bar = tqdm(
-        total=size, unit="item", delay=_QUIET_SECONDS * (not progress), disable=progress is False
+        total=size, unit="item", delay=QUIET_SECONDS * (not progress), disable=progress is False
     )
     pieces = []
     with bar, ThreadPoolExecutor(threads) as pool:

@@ -1,5 +1,6 @@
 """What a solve returns, and how it explains itself."""
 
+import html
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi.status import ADVICE, NOT_MONOTONE, USE_FLOAT64, Status
-
-PyTree = Any
+from jaxvi._jax.types import PyTree
+from jaxvi.status import ADVICE, NOT_MONOTONE, SOFTEN, USE_FLOAT64, Status
 
 _MOST_NAMED = 8
+_MAY_BE_INFEASIBLE = Status.INFEASIBLE, Status.STALLED, Status.DIVERGED, Status.MAX_STEPS
 
 
 class Parts(NamedTuple):
@@ -21,6 +22,15 @@ class Parts(NamedTuple):
     x: PyTree
     y: Array
     z: Array
+
+
+class NamedParts(NamedTuple):
+    """As `Parts`, for a problem with named constraints: these have the shapes of the marginals."""
+
+    x: PyTree
+    y: Array
+    z: Array
+    constraints: dict[str, PyTree]
 
 
 class History(NamedTuple):
@@ -32,6 +42,7 @@ class History(NamedTuple):
     x: PyTree | None = None
     y: Array | None = None
     z: Array | None = None
+    evaluations: Array | None = None
 
 
 class SolveError(RuntimeError):
@@ -45,11 +56,15 @@ class Solution(eqx.Module):
         x: The solution, or the best point found. It lies in X.
         y: The multipliers of Ax = b.
         z: The multipliers of Gx <= h, never negative.
+        marginals: For each named constraint, the change in cost for one more unit of its limit,
+            shaped as its value: at most 0 at an upper limit, and at least 0 at a lower one.
         status: A `Status` code.
         residual: The value of `jaxvi.residual` at (x, y, z).
         steps: The steps taken, by all solvers together.
+        evaluations: How often the solvers evaluated f. Jacobians and stopping tests do not count.
         violations: The entries whose largest magnitude is `residual`.
-        certificate: The proof of `INFEASIBLE` (`.y`, `.z`) or `NO_SOLUTION` (`.x`); else zero.
+        certificate: The proof of `INFEASIBLE` (`.y`, `.z`, and `.constraints` by name) or of
+            `NO_SOLUTION` (`.x`); else zero.
         monotone: False if two iterates showed that f is not monotone.
         r: The last proximal weight, in the solver's own units.
         beta: The last penalty, in the solver's own units.
@@ -62,14 +77,22 @@ class Solution(eqx.Module):
     status: Array
     residual: Array
     steps: Array
-    violations: Parts
-    certificate: Parts
+    violations: Parts | NamedParts
+    certificate: Parts | NamedParts
     monotone: Array
     r: Array
     beta: Array
     history: History | None
     solver_index: Array
     solver_names: tuple[str, ...] = eqx.field(static=True)
+    marginals: dict[str, PyTree] = eqx.field(default_factory=dict)
+    evaluations: Array | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A solution that version 0.1 pickled lacks these fields. It did not count evaluations.
+        missing = {"marginals": {}, "evaluations": None}
+        for name, value in (missing | state).items():
+            object.__setattr__(self, name, value)
 
     @property
     def converged(self) -> Array:
@@ -97,7 +120,7 @@ class Solution(eqx.Module):
         return "\n".join(lines)
 
     def worst(self, count: int = 5) -> list[tuple[str, float]]:
-        """Name the variables and rows that are furthest from holding, with their violations."""
+        """Name the variables, rows and constraints that are furthest from holding, with their violations."""
         if self.status.ndim:
             raise ValueError("worst() needs one item: take jax.tree.map(lambda a: a[i], sol).")
         return _largest_entries(self.violations, count)
@@ -128,33 +151,98 @@ class Solution(eqx.Module):
             listed = ", ".join(names + ["..."] * (len(items) > _MOST_NAMED))
             subject += f" for {len(items)} of {failed.size} items ({listed})"
             where = f" in item {names[0]}"
-        return f"{subject}: {ADVICE[failure]}" + f" {heading}{where}: {worst}." * bool(worst)
+        text = f"{subject}: {ADVICE[failure]}" + f" {heading}{where}: {worst}." * bool(worst)
+        if suspects := first._in_conflict(failure):
+            text += " " + SOFTEN.format(names=", ".join(map(repr, suspects)))
+        return text
+
+    def _in_conflict(self, failure: Status) -> list[str]:
+        """The named constraints that a proof uses, or else those that hold an unmet one back."""
+        if not isinstance(self.violations, NamedParts) or failure not in _MAY_BE_INFEASIBLE:
+            return []
+        if failure == Status.INFEASIBLE:
+            return _names_above(getattr(self.certificate, "constraints", {}), 0)
+        unmet = _names_above(self.violations.constraints, 1e-3 * float(self.residual))
+        return sorted({*unmet, *_names_above(self.marginals, 0)}) if unmet else []
 
     def __repr__(self) -> str:
-        if not eqx.is_array(self.status) or isinstance(self.status, jax.core.Tracer):
+        if not self._is_concrete():
             return f"Solution(status={self.status}, x={self.x})"
         status, steps = np.asarray(self.status), np.asarray(self.steps)
         if status.ndim:
-            codes, counts = np.unique(status, return_counts=True)
-            tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+            tally = ", ".join(f"{count} {name}" for name, count in self._counts().items())
             head = f"batch of shape {status.shape}: {tally}; at most {steps.max(initial=0)} steps"
         else:
             head = f"{Status(int(status)).name} after {steps} steps of {self.solver}"
         lines = [f"{head}, residual {np.max(np.asarray(self.residual), initial=0):.1e}"]
-        with np.printoptions(precision=6, threshold=12, edgeitems=3, suppress=True):
-            lines.append(f"x = {jax.tree.map(np.asarray, self.x)}")
+        with _short_arrays():
+            lines.append(f"x = {_as_numpy(self.x)}")
             lines += [f"{k} = {np.asarray(v)}" for k, v in (("y", self.y), ("z", self.z)) if v.size]
+            lines += [f"marginals[{k!r}] = {_as_numpy(v)}" for k, v in self.marginals.items()]
         if np.any(status != Status.CONVERGED):
             lines.append(self.message)
         return "Solution(\n  " + "\n".join(lines).replace("\n", "\n  ") + "\n)"
 
+    def _repr_html_(self) -> str | None:
+        """A small table, for notebooks."""
+        if not self._is_concrete():
+            return None
+        status = np.asarray(self.status)
+        if status.ndim:
+            rows: dict[str, Any] = {"batch of shape": status.shape, **self._counts()}
+            rows["most steps"] = np.max(np.asarray(self.steps), initial=0)
+        else:
+            rows = {"status": Status(int(status)).name, "steps": f"{self.steps} of {self.solver}"}
+        rows["residual"] = f"{np.max(np.asarray(self.residual), initial=0):.1e}"
+        rows["x"] = _as_numpy(self.x)
+        rows |= {name: np.asarray(v) for name, v in (("y", self.y), ("z", self.z)) if v.size}
+        rows |= {f"marginal of {name}": _as_numpy(v) for name, v in self.marginals.items()}
+        if np.any(status != Status.CONVERGED):
+            rows["message"] = self.message
+        with _short_arrays():
+            cells = [(html.escape(name), html.escape(str(value))) for name, value in rows.items()]
+        # The classes keep a notebook from reading a name between dollar signs as a formula.
+        row = '<tr><th>{}</th><td style="text-align: left; white-space: pre-wrap">{}</td></tr>'
+        body = "".join(row.format(*pair) for pair in cells)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
 
-def _largest_entries(parts: Parts, count: int) -> list[tuple[str, float]]:
+    def _is_concrete(self) -> bool:
+        """False under tracing, and for a tree of something else, such as derivatives."""
+        status = self.status
+        is_known = eqx.is_array(status) and not isinstance(status, jax.core.Tracer)
+        return is_known and jnp.issubdtype(status.dtype, jnp.integer)
+
+    def _counts(self) -> dict[str, int]:
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return {Status(code).name: int(count) for code, count in zip(codes, counts, strict=True)}
+
+
+def _short_arrays() -> Any:
+    return np.printoptions(precision=6, threshold=12, edgeitems=3, suppress=True)
+
+
+def _as_numpy(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.asarray(leaf) + 0, tree)  # Adding 0 turns -0 into 0.
+
+
+def _names_above(values: dict[str, PyTree], size: float) -> list[str]:
+    return [
+        name
+        for name, value in values.items()
+        if any(np.any(np.abs(np.asarray(leaf)) > size) for leaf in jax.tree.leaves(value))
+    ]
+
+
+def _largest_entries(parts: Parts | NamedParts, count: int) -> list[tuple[str, float]]:
     """The names and magnitudes of the largest entries that are not 0, NaN first."""
     variables = jax.tree.leaves_with_path(parts.x)
     blocks = [(f"x{jax.tree_util.keystr(path)}", leaf) for path, leaf in variables]
+    blocks += [("row A", parts.y), ("row G", parts.z)]
+    for name, value in getattr(parts, "constraints", {}).items():
+        leaves = jax.tree.leaves_with_path(value)
+        blocks += [(f"{name}{jax.tree_util.keystr(path)}", leaf) for path, leaf in leaves]
     entries = []
-    for name, block in (*blocks, ("row A", parts.y), ("row G", parts.z)):
+    for name, block in blocks:
         sizes = np.abs(np.asarray(block))
         for flat in np.argsort(sizes, axis=None)[::-1][:count]:
             index = [int(i) for i in np.unravel_index(flat, sizes.shape)]

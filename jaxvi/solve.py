@@ -1,37 +1,37 @@
 """The front door: check the input, run the plan, attach the derivative, shape the result."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvi._engine import stopping
 from jaxvi._engine.derivative import attach
-from jaxvi._engine.loop import Limits, Outcome, begin
+from jaxvi._engine.eager import run_plan_eagerly
 from jaxvi._engine.plan import solver_names
-from jaxvi._engine.schedule import Job, run_plan
-from jaxvi._engine.stopping import ROUNDING, Tolerance, largest_violation, violations
-from jaxvi._inputs.checks import Checked
-from jaxvi._inputs.start import Start, check_start
+from jaxvi._engine.progress import HISTORY_NUMBERS, Job, Progress
+from jaxvi._engine.schedule import run_plan
+from jaxvi._inputs.checks import check
+from jaxvi._inputs.options import check_history, check_tolerances
+from jaxvi._inputs.start import Start
+from jaxvi._inputs.statement import Statement
 from jaxvi._jax.arrays import finite, join, split
-from jaxvi._jax.compiling import compiled, opaque
-from jaxvi._jax.layout import ravel
+from jaxvi._jax.batched import call_batched
+from jaxvi._jax.compiling import compiled, hidden_from_folding
 from jaxvi._jax.meshes import refuse_varying
+from jaxvi._jax.types import PyTree
 from jaxvi.problem import Problem
-from jaxvi.solution import History, Parts, Solution
+from jaxvi.sets import Set
+from jaxvi.solution import History, NamedParts, Parts, Solution
+from jaxvi.solvers._first_order.lipschitz import largest_slope
 from jaxvi.solvers.base import Solver, setting
-from jaxvi.solvers.system import System
-from jaxvi.status import USE_FLOAT64, Status
-
-PyTree = Any
-
-_DEFAULT_TOL = {64: 1e-6, 32: 5e-5}
-_DEFAULT_MAX_STEPS = 10_000
-_DEFAULT_HISTORY = 1000
+from jaxvi.solvers.system import Iterate, System
+from jaxvi.status import Status
 
 
 def solve(
@@ -47,12 +47,13 @@ def solve(
     history: int = 0,
     iterates: bool = False,
     smoothing: ArrayLike | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve a variational inequality. It composes with `jit`, `vmap`, `grad` and the rest.
 
-    A converged solution has each of x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and min(z, h - Gx) at
-    most `tol` + `rtol` × the size of its terms, in the max-norm; and the same in units in which f
-    and each row have size 1. A failed solve returns its best point and a status, and never raises.
+    In a converged solution, each entry of x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and min(z, h - Gx)
+    is at most `tol` + `rtol` × the size of its own terms, and less where that entry of f, or that
+    row, is small. A failed solve returns its best point and a status, and never raises.
 
     Args:
         problem: What to solve.
@@ -65,9 +66,11 @@ def solve(
         y0: A start for the multipliers of Ax = b.
         z0: A start for the multipliers of Gx <= h.
         history: The length of `sol.history`, which holds the start and the first steps.
-        iterates: Whether the history keeps x, y and z too.
+        iterates: Whether the history keeps x, y and z too. It may hold 2²⁷ numbers in all.
         smoothing: If given, derivatives are those of the optimality condition with max(t, 0)
             replaced by (t + sqrt(t² + 4·smoothing)) / 2. The solution itself stays exact.
+        progress: Whether a single solve outside `jit` shows a bar. By default it appears after
+            two seconds.
 
     Example:
         >>> def price(t):
@@ -77,130 +80,172 @@ def solve(
     """
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be an instance such as jaxvi.NewtonADM(), but is {solver!r}.")
-    checked, start = opaque(check_start(problem, x0, y0, z0))
-    refuse_varying((checked, start))
-    limits = _limits(checked.dtype, tol, rtol, max_steps)
-    history = _history_length(history, iterates)
+    statement, start = _read(problem, x0, y0, z0, names=("y0", "z0"))
+    tolerances = check_tolerances(statement.dtype, tol, rtol, max_steps)
+    history = check_history(history, iterates, HISTORY_NUMBERS + statement.size * bool(iterates))
     if smoothing is not None:
-        smoothing = setting("smoothing", smoothing).astype(checked.dtype)
+        smoothing = setting("smoothing", smoothing).astype(statement.dtype)
 
     # The iterations are not differentiated; `attach` gives the result its derivative.
-    inputs = jax.tree.map(_without_derivative, (checked, start, solver, limits, history, iterates))
+    inputs = jax.tree.map(_without_derivative, (statement, start, solver, tolerances))
     # Between the stages, NaN and infinity stand for what is not known yet.
     with jax.debug_nans(False), jax.debug_infs(False):
-        job, outcome = _set_up(*inputs)
-        outcome = run_plan(job, outcome, is_warm=start.solver_index is not None)
-        return _finish(checked, job.system, outcome, smoothing, solver_names(solver))
+        job, rows = _set_up(*inputs, (history, bool(iterates), progress))
+        rows = call_batched(
+            run_plan, (job.replace(solver=inputs[2]), *rows), rows, outside_jit=run_plan_eagerly
+        )
+        return _finish(statement, job, rows, smoothing, solver_names(solver))
 
 
 def residual(problem: Problem, x: PyTree, y: Any = None, z: Any = None) -> Array:
     """The largest magnitude in x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and min(z, h - Gx).
 
-    It is 0 exactly at a solution. Multipliers that are left out count as zero.
+    It is 0 exactly at a solution. Multipliers that are left out count as zero. Named constraints
+    count like rows; to give their multipliers, pass a `Solution` as x.
 
     Example:
         >>> float(jaxvi.residual(jaxvi.Problem(lambda x: x - 1), jnp.array([1.0, 3.0])))
         2.0
     """
-    return _residual(*opaque(check_start(problem, x, y, z, names=("y", "z"))))
+    return _residual(*_read(problem, x, y, z, names=("y", "z")))
 
 
-@eqx.filter_jit
-def _residual(problem: Checked, point: Start) -> Array:
-    system = problem.system()
-    return largest_violation(system, ravel(point.x, problem.dtype), point.dual(system))
+def lipschitz(
+    f: Callable | Problem, x: Any, *, args: Any = None, domain: Set | None = None
+) -> Array:
+    """Estimate the Lipschitz constant L_f that sets r in rule (17).
+
+    It is the largest spectral norm of f's Jacobian at x and at three points near it. The Jacobian
+    comes from `jax.jacfwd` up to 200 variables; beyond, power iteration uses products with it.
+    It is a local estimate, not a bound.
+
+    Args:
+        f: The map, as for `Problem`; or a problem, which brings its own `args` and `domain`.
+        x: The point.
+        args: Passed on to f.
+        domain: A set to which the sampled points are kept.
+
+    Example:
+        >>> round(float(jaxvi.lipschitz(lambda x: jnp.array([1.0, 3.0]) * x, jnp.zeros(2))), 3)
+        3.0
+    """
+    problem = f if isinstance(f, Problem) else Problem(f, domain=domain, args=args)
+    return _lipschitz(*_read(problem, x))
+
+
+def prepare(problem: Problem, x0: PyTree = None) -> tuple[System, Iterate]:
+    """Return what a solver's `init` takes, to drive it by hand.
+
+    Example:
+        >>> system, start = jaxvi.solvers.prepare(jaxvi.Problem(lambda x: x - 1), jnp.zeros(1))
+        >>> solver = jaxvi.InexactADM(r=2.0)
+        >>> state = solver.step(system, solver.init(system, start))
+        >>> solver.report(system, state).x.tolist()
+        [0.25]
+    """
+    return _prepare(*_read(problem, x0))
+
+
+def _read(
+    problem: Problem, x0: PyTree, y: Any = None, z: Any = None, names: tuple[str, str] = ("y", "z")
+) -> tuple[Statement, Start]:
+    """Check a problem with its start, which may be an earlier `Solution`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a jaxvi.Problem, but is a {type(problem).__name__}.")
+    start = Start(x0, y, z)
+    if isinstance(x0, Solution):
+        if x0.status.ndim:
+            raise ValueError(
+                f"x0 is a batch of solutions, of shape {x0.status.shape}, but expected one. "
+                "Map over it with jax.vmap."
+            )
+        y, z = x0.y if y is None else y, x0.z if z is None else z
+        start = Start(x0.x, y, z, x0.marginals, x0.r, x0.beta, x0.solver_index)
+    statement, x = check(problem, start.x)
+    both = hidden_from_folding((statement, start._replace(x=x).checked(statement, names)))
+    refuse_varying(both)
+    return both
 
 
 def _without_derivative(leaf: Any) -> Any:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
-def _limits(dtype: Any, tol: Any, rtol: Any, max_steps: Any) -> Limits:
-    given = {"tol": tol, "rtol": rtol, "max_steps": max_steps}
-    known = {k: v for k, v in given.items() if v is not None and not isinstance(v, jax.core.Tracer)}
-    for name, value in known.items():
-        if isinstance(value, str) or np.ndim(value) or not 0 <= value < np.inf:
-            raise ValueError(f"{name} must be a finite number, at least 0, but is {value!r}.")
-    if known.get("max_steps", 0) % 1:
-        raise ValueError(f"max_steps must be a whole number, but is {max_steps!r}.")
-    info = jnp.finfo(dtype)
-    if info.bits == 32 and 0 < known.get("tol", 0) < info.eps and not known.get("rtol"):
-        raise ValueError(
-            f"tol={tol:g} is below what float32 can reach: expected at least {info.eps:.1e}, or "
-            f"the default of {_DEFAULT_TOL[32]:g}. {USE_FLOAT64}"
-        )
-    tol = _DEFAULT_TOL[info.bits] if tol is None else tol
-    rtol = ROUNDING * info.eps if rtol is None else rtol
-    max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
-    max_steps = min(max_steps, 2**30) if "max_steps" in known else max_steps
-    return Limits(Tolerance(_cast(tol, dtype), _cast(rtol, dtype)), _cast(max_steps, np.int32))
+@functools.partial(compiled, differentiable=True)
+def _residual(statement: Statement, point: Start) -> Array:
+    return stopping.residual(statement.system(), point.u(statement))
 
 
-def _cast(value: Any, dtype: Any) -> Any:
-    """As an array, so that a new value does not compile again."""
-    return value.astype(dtype) if isinstance(value, jax.core.Tracer) else np.array(value, dtype)
+@functools.partial(compiled, differentiable=True)
+def _lipschitz(statement: Statement, point: Start) -> Array:
+    system = statement.system()
+    return largest_slope(system, point.u(statement)[: system.n])
 
 
-def _history_length(history: int, iterates: bool) -> int:
-    if history is True or (iterates and not history):
-        return _DEFAULT_HISTORY
-    if not isinstance(history, int | np.integer | None) or (history or 0) < 0:
-        raise ValueError(f"history must be a Python integer, at least 0, but is {history!r}.")
-    return int(history or 0)
+@functools.partial(compiled, differentiable=True)
+def _prepare(statement: Statement, start: Start) -> tuple[System, Iterate]:
+    system = statement.system()
+    return system, start.iterate(statement, system)
 
 
 @compiled
 def _set_up(
-    problem: Checked,
-    start: Start,
-    solver: Solver | None,
-    limits: Limits,
-    history: int,
-    iterates: bool,
-) -> tuple[Job, Outcome]:
-    system = problem.system()
-    valid = problem.is_valid() & (limits.tol.absolute >= 0) & (limits.tol.relative >= 0)
-    valid &= True if solver is None else solver.is_valid()
-    index = jnp.asarray(-1 if start.solver_index is None else start.solver_index, jnp.int32)
-    return Job(system, solver, limits), begin(
-        start.iterate(system), index, valid, history, iterates
-    )
+    statement: Statement, start: Start, solver: Solver | None, tolerances: tuple, recording: tuple
+) -> tuple[Job, list[Array]]:
+    system, (tol, rtol, max_steps) = statement.system(), tolerances
+    is_valid = statement.is_valid() & (tol >= 0) & (rtol >= 0)
+    if solver is not None:
+        solver._check(system)
+        is_valid &= solver.is_valid()
+    point, is_warm = start.iterate(statement, system), start.solver_index is not None
+    u = join(point.x, point.dual)
+    job = Job(system, None, stopping.Tolerance(tol, rtol), max_steps, u, is_warm, *recording)
+    index = jnp.asarray(start.solver_index if is_warm else -1, np.int32)
+    return job, Progress.first(job, point, index, is_valid).pack()
 
 
 @functools.partial(compiled, differentiable=True)
 def _finish(
-    problem: Checked,
-    system: System,
-    outcome: Outcome,
-    smoothing: Array | None,
-    names: tuple[str, ...],
+    statement: Statement, job: Job, rows: list[Array], smoothing: Array | None, names: tuple
 ) -> Solution:
-    best, converged = outcome.best, outcome.status == int(Status.CONVERGED)
+    system, progress = job.system, Progress.unpack(job, *rows)
+    best, status = progress.best, progress.status
+    u = join(best.x, best.dual)
+    violations = stopping.violations(system, u, system.F(u))
     # Even a start of NaN gives a point of X, so that a loss can mask the item and stay finite.
-    x = jnp.where(jnp.all(jnp.isfinite(best.x)), best.x, system.project(finite(best.x)))
-    u = attach(problem, finite(join(x, best.dual)), converged, smoothing)
-    parts = functools.partial(_parts, system)
-    left = join(*violations(system, best.x, best.dual, system.f(best.x)))
+    u = jnp.where(jnp.all(jnp.isfinite(u)), u, system.project_pair(finite(u)))
+    x, y, z, marginals = statement.parts(
+        attach(statement, u, status == Status.CONVERGED.value, smoothing)
+    )
+    # A ray in the multipliers of players' constraints alone shows that these cannot be met.
+    moves_x = jnp.any(progress.certificate[: statement.layout.size] != 0)
+    status = jnp.where(
+        (status == Status.NO_SOLUTION.value) & ~moves_x, Status.INFEASIBLE.value, status
+    )
+
+    def named(parts: tuple) -> Parts | NamedParts:
+        return NamedParts(*parts) if marginals else Parts(*parts[:3])
+
     history = None
-    if outcome.history is not None:
-        scalars, points = split(outcome.history, 3)
-        history = History(*scalars.T, *(parts(points) if points.size else ()))
+    if job.history:
+        residuals, r, beta, evaluations, points = split(progress.history.T, 1, 2, 3, 4)
+        iterates = jax.vmap(statement.parts)(points.T)[:3] if job.keeps_iterates else (None,) * 3
+        history = History(residuals[0], r[0], beta[0], *iterates, evaluations[0])
     return Solution(
-        *parts(u),
-        status=outcome.status,
-        residual=largest_violation(system, best.x, best.dual),
-        steps=outcome.steps,
-        violations=parts(left),
-        certificate=parts(outcome.certificate),
-        monotone=outcome.monotone,
+        x,
+        y,
+        z,
+        status=status,
+        residual=jnp.max(jnp.abs(violations)),
+        steps=progress.steps,
+        violations=named(statement.parts(violations)),
+        certificate=named(statement.parts(progress.certificate)),
+        monotone=progress.is_monotone,
         r=best.r,
         beta=best.beta,
         history=history,
-        solver_index=outcome.solver,
+        solver_index=progress.solver,
         solver_names=names,
+        marginals=marginals,
+        evaluations=progress.evaluations,
     )
-
-
-def _parts(system: System, u: Array) -> Parts:
-    x, y, z = split(u, system.n, system.n + system.equalities)
-    return Parts(system.layout.unflatten(x), y, z)

@@ -52,10 +52,16 @@ ADVICE = {
     ),
     Status.INVALID_INPUT: (
         "a value is out of range. Check that the domain is not empty (lower <= upper, "
-        "radius >= 0), that A, G and M are linear if they are functions, that tol and rtol "
+        "radius >= 0), that a constraint has lower <= upper and no negative penalty, "
+        "that A, G and M are linear if they are functions, that tol and rtol "
         "are not negative, and the solver's settings (beta > 0, r > 0, 0 < v < 1)."
     ),
 }
+
+SOFTEN = (
+    "The constraints {names} may be impossible to meet together with the rest. Relax a limit, or "
+    "give one of them a penalty, which lets it be broken at that cost a unit."
+)
 
 NOT_MONOTONE = (
     "The iterates show that f is not monotone: (f(x) - f(x'))ᵀ(x - x') < 0 for two of them. "

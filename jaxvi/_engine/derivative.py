@@ -1,102 +1,105 @@
 """The one derivative rule: differentiate the optimality condition at the solution.
 
-A solution u = (x, y, z) satisfies R(u, θ) = u - P_U(u - F(u)) = 0, so its tangent solves
-∂ᵤR du = -∂_θR dθ. That solve is transposable and differentiable, which gives every mode and order.
+A solution u satisfies R(u, θ) = 0, where R is F on the entries that are free, and the distance from
+the bound on those that a bound holds. So its tangent solves ∂ᵤR du = -∂_θR dθ. That solve is
+transposable and differentiable, which gives every mode and order.
 """
 
-import dataclasses
 import functools
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._inputs.checks import Checked
-from jaxvi._jax.arrays import Tree, join
-from jaxvi._jax.lanes import stand_ins
-from jaxvi._linalg.kkt import KKT, Slope
-from jaxvi._linalg.operators import Scaled
-from jaxvi._linalg.singular import solve_singular
-from jaxvi.sets import Set
-from jaxvi.solvers._scaling import equilibrate, unscaled
-from jaxvi.solvers.system import System, Units
+from jaxvi._engine.conditions import Condition
+from jaxvi._engine.linear_solves import polish, solve_linearised
+from jaxvi._jax.arrays import join, split
+from jaxvi._jax.compiling import own_conventions
+from jaxvi._jax.items import stand_ins
+from jaxvi._jax.types import Tree
+from jaxvi.solvers._second_order.polyhedron import as_box
+from jaxvi.solvers.system import System
+
+
+class Data(Protocol):
+    """A pytree of all the numbers in which a solution can be differentiated."""
+
+    def system(self) -> System: ...
 
 
 @eqx.filter_custom_jvp
-def attach(problem: Checked, u: Array, converged: Array, smoothing: Array | None) -> Array:
+def attach(data: Data, u: Array, converged: Array, smoothing: Array | None) -> Array:
     """Return the solution u of a problem, with its dependence on the problem's data."""
     return u
 
 
 @attach.def_jvp
 def _attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    problem, _, converged, smoothing = primals
+    data, _, converged, smoothing = primals
     u = attach(*primals)
     if not jax.tree.leaves(tangents[0]):
         return u, jnp.zeros_like(u)
-    return u, _tangent(problem, tangents[0], u, converged, smoothing)
+    with own_conventions():
+        return u, _tangent(data, tangents[0], u, converged, smoothing)
 
 
-@eqx.filter_jit
 def _tangent(
-    problem: Checked, change: Checked, solution: Array, converged: Array, smoothing: Array | None
+    data: Data, change: Data, solution: Array, converged: Array, smoothing: Array | None
 ) -> Array:
-    gated = lambda problem: _gated((problem, solution), converged)
-    sound, u = gated(problem)
-    arrays, point = jax.lax.stop_gradient((eqx.filter(sound, eqx.is_array), u))
-    frozen = eqx.combine(arrays, sound).system()
-    units = _units(frozen, point) if smoothing is None else unscaled(frozen)
-    scale = join(*units.leave(jnp.ones_like(units.columns), jnp.ones_like(units.rows)))
-    in_units = lambda system: _smoothed(system, smoothing).scaled(units)
-    u, point, frozen = u / scale, point / scale, in_units(frozen)
+    # A simplex couples its entries. As a row, it lets each of them have units of its own.
+    has_sums = smoothing is None and data.system().simplices is not None
 
-    condition = lambda problem, u: _condition(in_units(problem.system()), u)
-    in_data = eqx.filter_jvp(lambda p: condition(gated(p)[0], u), (problem,), (change,))[1]
-    in_u = lambda v: jax.jvp(functools.partial(condition, sound), (u,), (v,))[1]
+    def system_of(data: Data) -> System:
+        return as_box(data.system()) if has_sums else data.system()
 
-    # ∂ᵤR = I - P' + P'F' is the transpose of this matrix.
-    slope = Slope.at(frozen, point - frozen.F(point))
-    kkt = KKT(frozen.jacobian(point[: frozen.n]), frozen.C, slope, 0.0).adjoint
-    # K passes over slopes that are not finite, which is only right in rows that a bound holds.
-    probe = jax.jvp(functools.partial(_condition, frozen), (point,), (jnp.ones_like(point),))[1]
+    frozen, point, smoothing = _constant((data, solution, smoothing))
+    given = frozen.system()
+    found = polish(system_of(frozen), _with_sums(given, point) if has_sums else point, converged)
+    condition = Condition.of(system_of(frozen), found, smoothing)
+    # The polished point, with the derivatives of the solution for the higher orders.
+    u = found.u
+    if has_sums:
+        solution = _with_sums(data.system(), solution)
+    u = u + (solution - jax.lax.stop_gradient(solution))
+
+    def residual(data: Data, u: Array) -> Array:
+        data, u = _gated((data, u), converged)
+        return condition.residual(system_of(data), u)
+
+    def in_u(v: Array) -> Array:
+        return jax.jvp(functools.partial(residual, data), (u,), (condition.units.of_u * v,))[1]
 
     def solve(transposed: bool, _: Any, b: Array) -> Array:
-        x = solve_singular(kkt, jnp.where(converged, b, 0), transposed)
-        return jnp.where(converged, jnp.where(jnp.isfinite(jnp.sum(probe)), x, jnp.nan), 0)
+        x = solve_linearised(system_of(frozen), condition, converged, b, transposed)
+        return jnp.where(converged, x, 0)
 
-    solves = functools.partial(solve, True), functools.partial(solve, False)
-    tangent = jax.lax.custom_linear_solve(in_u, -in_data, *solves)
-    return jnp.where(converged, scale * tangent, 0) + _poison(change, u, converged)
-
-
-def _condition(system: System, u: Array) -> Array:
-    return u - system.project_pair(u - system.F(u))
-
-
-def _units(system: System, u: Array) -> Units:
-    """Units for the entries that can move: a steep one on its bound must not dwarf them."""
-    x = u[: system.n]
-    inside = system.is_inside(x).astype(x.dtype)
-    return equilibrate(system, Scaled(inside, system.jacobian(x), inside), x, system.f(x))
+    in_data = eqx.filter_jvp(lambda data: residual(data, u), (data,), (change,))[1]
+    solves = functools.partial(solve, False), functools.partial(solve, True)
+    tangent = condition.units.of_u * jax.lax.custom_linear_solve(in_u, -in_data, *solves)
+    if has_sums:
+        x, _, dual = split(tangent, given.n, len(tangent) - len(given.d))
+        tangent = join(x, dual)
+    return jnp.where(converged, tangent, 0) + _poison(change, tangent, converged)
 
 
-class _Smooth(Set):
-    """A set whose projection is the smooth stand-in of another's."""
-
-    exact: Set
-    mu: Array
-
-    def project(self, x: Any) -> Any:
-        return self.exact.smooth_project(x, self.mu)
+def _constant(tree: Tree) -> Tree:
+    return jax.tree.map(lambda v: jax.lax.stop_gradient(v) if eqx.is_array(v) else v, tree)
 
 
-def _smoothed(system: System, mu: Array | None) -> System:
-    if mu is None:
-        return system
-    domain, signs = _Smooth(system.domain, mu), _Smooth(system.signs, mu)
-    return dataclasses.replace(system, domain=domain, signs=signs)
+def _with_sums(system: System, u: Array) -> Array:
+    """u with a multiplier for each simplex: the force that its positive entries have in common."""
+    assert system.simplices is not None
+    (rows, _), (x, dual) = system.simplices, system.split(u)
+    force = system.F(u)[: system.n]
+    mass = rows @ x
+    mean = rows @ jnp.where(x > 0, x * force, 0) / jnp.where(mass > 0, mass, 1)
+    # An empty simplex would first fill its cheapest entry, so that one is left free.
+    owners = jnp.round(rows.T @ jnp.arange(1, len(mass) + 1, dtype=u.dtype)).astype(np.int32) - 1
+    least = jax.ops.segment_min(force, jax.lax.stop_gradient(owners), len(mass))
+    return join(x, jnp.where(mass > 0, mean, jnp.where(jnp.isfinite(least), least, 0)), dual)
 
 
 def _gated(tree: Tree, converged: Array) -> Tree:
@@ -105,20 +108,29 @@ def _gated(tree: Tree, converged: Array) -> Tree:
     A gate on what a batch shares would give each item its own copy. So a failed item borrows the
     numbers of a converged one, from which its zero cotangent can only add zero.
     """
-    arrays, static = eqx.partition(tree, eqx.is_array)
+    arrays, rest = eqx.partition(tree, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
-    borrowed, owned = stand_ins(converged, jax.lax.stop_gradient(leaves))
-    gate = lambda is_own, own, other: (
-        jnp.where(is_own, own, other) if eqx.is_inexact_array(own) else other
-    )
-    return eqx.combine(jax.tree.unflatten(structure, map(gate, owned, leaves, borrowed)), static)
+    borrowed, is_owned = stand_ins(converged, jax.lax.stop_gradient([*map(jnp.asarray, leaves)]))
+
+    def gate(is_owned: Array, own: Array, other: Array) -> Array:
+        return jnp.where(is_owned, own, other) if eqx.is_inexact_array(own) else other
+
+    return eqx.combine(jax.tree.unflatten(structure, map(gate, is_owned, leaves, borrowed)), rest)
 
 
-def _poison(change: Checked, u: Array, converged: Array) -> Array:
-    """0 for a converged item. For a failed one NaN, unless its cotangent is zero."""
+def _poison(change: Data, u: Array, converged: Array) -> Array:
+    """0 for a converged item. For a failed one NaN, unless its cotangent is zero.
+
+    It is a linear solve with the identity, since only that has a rule of its own for each mode.
+    """
+
+    def forward(_: Any, b: Array) -> Array:
+        return jnp.where(converged, 0, jnp.full_like(b, jnp.nan))
+
+    def backward(_: Any, b: Array) -> Array:
+        return jnp.where(converged | (b == 0), 0, jnp.full_like(b, jnp.nan))
+
     total = sum(jnp.sum(leaf).astype(u.dtype) for leaf in jax.tree.leaves(change))
-    forward = lambda _, b: jnp.where(converged, 0, jnp.full_like(b, jnp.nan))
-    backward = lambda _, b: jnp.where(converged | (b == 0), 0, jnp.full_like(b, jnp.nan))
     return jax.lax.custom_linear_solve(
         lambda v: v, jnp.broadcast_to(total, u.shape), forward, backward
     )

@@ -1,259 +1,343 @@
-"""The one loop: it steps a solver, tests its points, and keeps the best."""
+"""The loop over one packet: a method takes a round of steps, and the one test judges the result.
+
+However many methods a plan has, the test, the certificates and the bookkeeping are compiled once.
+"""
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._engine.certificates import endless_ray, infeasibility
-from jaxvi._engine.stopping import Measure, Sizes, Tolerance, largest_violation, measure
-from jaxvi._jax.arrays import epsilon, join, select, sums
-from jaxvi._jax.compiling import compiled
-from jaxvi._jax.lanes import any_item
-from jaxvi.solvers.base import Solver
-from jaxvi.solvers.system import Iterate, System
+from jaxvi._engine.certificates import can_certify, certify
+from jaxvi._engine.methods import Method, Methods, Report
+from jaxvi._engine.packing import Shared, balance, system_of
+from jaxvi._engine.plan import UNLIMITED, Origin, Stage, solver_names
+from jaxvi._engine.progress import FINISHED, Job, Progress
+from jaxvi._engine.stopping import Measure, Norms, measure, residual
+from jaxvi._engine.user_solver import UserSolver
+from jaxvi._jax.arrays import each_item, join, larger, positions, select, sums
+from jaxvi._jax.packets import Packet
+from jaxvi._jax.types import PyTree
+from jaxvi._linalg.precision import Precision
+from jaxvi.solvers.base import Allowance, Round, count, takes_packets
+from jaxvi.solvers.system import Iterate
 from jaxvi.status import Status
 
-_PROGRESS = 0.9  # The merit must fall to this share of its last mark to count as progress.
-_SEARCH_EVERY = 20
-
-
-class Stage(eqx.Module):
-    """A solver's turn in a solve.
-
-    Attributes:
-        solver: The solver.
-        index: The position of its name among a solution's `solver_names`.
-        budget: The most steps that it may take; None for all that are left.
-        reserve: The share of `max_steps` that it leaves to later stages.
-        run_up: The steps before its first test, if it is not expected to finish sooner.
-        certify: Whether it looks for proofs that there is no solution.
-    """
-
-    solver: Solver
-    index: int = eqx.field(static=True)
-    budget: int | Array | None = None
-    reserve: float = 0.0
-    run_up: int = eqx.field(static=True, default=1)
-    certify: bool = eqx.field(static=True, default=True)
-
-
-class Limits(NamedTuple):
-    tol: Tolerance
-    max_steps: Array
-
-
-class Outcome(NamedTuple):
-    """The result so far, which one stage hands to the next."""
-
-    best: Iterate
-    merit: Array
-    status: Array
-    steps: Array
-    solver: Array
-    monotone: Array
-    start_size: Array
-    certificate: Array
-    history: Array | None
-    """A row for each step: residual, r and beta, then x and the multipliers if they are kept."""
-
-    @property
-    def is_open(self) -> Array:
-        """Whether another solver could still do better."""
-        status = self.status
-        proved = (status == int(Status.INFEASIBLE)) | (status == int(Status.NO_SOLUTION))
-        hopeless = (status == int(Status.NON_FINITE)) & (self.steps == 0)
-        settled = (status == int(Status.CONVERGED)) | (status == int(Status.INVALID_INPUT))
-        return ~(proved | hopeless | settled)
+_SEARCH_EVERY = 20  # Beside cheap steps, a search for proofs at every test would take most time.
+_WORTH_REPEATING = 1e-3  # A stage that repeats must have brought the merit down to this share.
+_OPEN = Status.MAX_STEPS.value  # The status of an item while there is no other reason to stop.
 
 
 class _Watch(NamedTuple):
-    """What the loop remembers from one test to the next."""
+    """What the loop remembers from one test to the next.
 
-    point: Iterate
+    Attributes:
+        mark: The merit when the method last made progress, `marked_at` steps into its stage.
+        horizon: The magnitude beyond which the iterates have diverged.
+        first_merit: The merit at the stage's first test.
+    """
+
+    u: Array
     f: Array
+    allowance: Allowance
     merit: Array
     mark: Array
     marked_at: Array
-    first_size: Array
-    feasible: Array
+    horizon: Array
+    first_merit: Array
 
 
-class _Carry(NamedTuple):
-    state: Any
-    outcome: Outcome
+class Carry(NamedTuple):
+    """The state of a packet between two rounds. `taken` counts the steps of this stage."""
+
+    memory: PyTree
+    progress: Progress
     watch: _Watch
-    running: Array
     taken: Array
-    next_steps: Array
+    is_running: Array
+    is_first: Array
 
 
-def begin(
-    start: Iterate, solver: Array, valid: Array, history: int | None, iterates: bool
-) -> Outcome:
-    """The outcome before any step."""
-    dtype, size = start.x.dtype, start.x.size + start.dual.size
-    return Outcome(
-        best=start,
-        merit=jnp.full((), jnp.inf, dtype),
-        status=jnp.where(valid, int(Status.MAX_STEPS), int(Status.INVALID_INPUT)).astype(jnp.int32),
-        steps=jnp.zeros((), jnp.int32),
-        solver=solver,
-        monotone=jnp.asarray(True),
-        start_size=jnp.zeros((), dtype),
-        certificate=jnp.zeros(size, dtype),
-        history=jnp.full((history, 3 + size * iterates), jnp.nan, dtype) if history else None,
-    )
+class Loop:
+    """One stage's work on one packet.
 
-
-@compiled
-def run(system: System, stage: Stage, limits: Limits, outcome: Outcome) -> Outcome:
-    """Continue an outcome with one solver, until it ends or the solver's turn does.
-
-    Under `vmap` the loop's condition is shared: finished items step on, and only their outcome is
-    frozen. That spares a copy of the state in every step, and keeps shared factors shared.
+    Args:
+        packet: The job of each item.
+        stages: The plan. Only the methods of `compiled` are built into the program.
+        position: Which stage is due.
+        entry: The progress with which the items enter it.
     """
-    solver, sizes, entry = stage.solver, Sizes.of(system), outcome
-    reserve = (stage.reserve * limits.max_steps.astype(float)).astype(jnp.int32)
-    budget = limits.max_steps - entry.steps - reserve
-    budget = budget if stage.budget is None else jnp.minimum(budget, stage.budget)
 
-    def advance(carry: _Carry) -> _Carry:
-        def record(history: Array, state: Any, k: Array | int) -> Array:
-            point, steps = solver.report(system, state), entry.steps + carry.taken + k
-            return _record(system, history, point, steps, carry.running)
+    def __init__(
+        self,
+        packet: Packet,
+        stages: list[Stage],
+        compiled: list[list[int]],
+        position: Array,
+        shared: Shared,
+        entry: Progress,
+    ) -> None:
+        self.stages, self.position, self.entry = stages, position, entry
+        self.job: Job = packet.part(lambda job: job.replace(system=None, solver=None)).items_last()
+        self.names = solver_names(packet.tree.solver)
+        self.may_certify = any(stages[k].certifies for group in compiled for k in group)
+        factorises = any(stages[k].name != "AcceleratedADM" for group in compiled for k in group)
+        self.forms_matrices = factorises and stages[0].method is not None
+        self.system = system_of(packet.part(lambda job: job.system), self.forms_matrices)
+        if self.system.is_affine and shared.balanced is None and len(compiled) > 1:
+            shared = balance(self.system)
+        self.norms = Norms.of(self.system)
+        index = [next((m for m, g in enumerate(compiled) if k in g), 0) for k in range(len(stages))]
+        methods = [self._method(packet, group, shared) for group in compiled]
+        self.methods = Methods(methods, self._look_up(index))
 
-        def step(k: Array, both: tuple[Any, Array]) -> tuple[Any, Array]:
-            state = solver.step(system, both[0])
-            return state, record(both[1], state, k + 1)
-
-        if (history := carry.outcome.history) is None:
-            state = solver._take_steps(system, carry.state, carry.next_steps)
-        else:
-            both = carry.state, record(history, carry.state, 0)
-            state, history = jax.lax.fori_loop(0, carry.next_steps, step, both)
-        return test(carry._replace(state=state, taken=carry.taken + carry.next_steps), history)
-
-    def test(carry: _Carry, history: Array | None) -> _Carry:
-        # The start is tested as given, since `init` may move it: a solution then takes no step.
-        point = select(carry.taken == 0, entry.best, solver.report(system, carry.state))
-        old = carry.outcome._replace(history=None)
-        seen = measure(system, sizes, limits.tol, point.x, point.dual, old.start_size)
-        if (length := solver.step_length(carry.state)) is not None:
-            seen = seen._replace(
-                merit=jnp.where(seen.finite, length / limits.tol.absolute, jnp.inf)
-            )
-        watch = _observe(carry.watch, point, seen, carry.taken)
-        status = _status(solver, point, seen, watch, carry.taken)
-        new = _keep_best(old, stage, point, seen, carry.taken)._replace(
-            steps=entry.steps + carry.taken,
-            monotone=old.monotone & ((carry.taken == 0) | _is_monotone(carry.watch, point, seen)),
+    def begin(self, is_live: Array) -> Carry:
+        """The state before the first round. Lanes that are not live hold no item."""
+        start = self._start()
+        memory, applies = self.methods.init(start)
+        u, unknown = join(start.x, start.dual), each_item(np.inf, start.x)
+        # Until the first test, a method can only aim at the plain tolerance.
+        plain = jnp.broadcast_to(self.job.tol.absolute, u.shape)
+        allowance = Allowance(plain, plain, jnp.zeros_like(u))
+        watch = _Watch(
+            u, jnp.zeros_like(start.x), allowance, unknown, unknown, count(0, u), unknown, unknown
         )
-        if stage.certify:
-            slow = carry.running & (seen.merit > 0.5 * carry.watch.merit) & (seen.merit > 1)
-            # Beside cheap steps, a search at every test would take most of the time.
-            slow &= True if solver.patience else carry.taken % _SEARCH_EVERY == 0
-            status, proof = _certify(system, sizes, carry.watch, watch, seen, slow, status)
-            new = new._replace(certificate=proof)
-        outcome = select(carry.running, new._replace(status=status), old)._replace(history=history)
-        running = carry.running & (status == int(Status.MAX_STEPS)) & (carry.taken < budget)
-        stride = jnp.maximum(solver.stride, stage.run_up - carry.taken)
-        near_end = any_item(running & (carry.taken + stride > budget))
-        next_steps = jnp.where(near_end, 1, stride).astype(jnp.int32)
-        return _Carry(carry.state, outcome, watch, running, carry.taken, next_steps)
+        return Carry(memory, self.entry, watch, count(0, u), is_live & applies, jnp.asarray(True))
 
-    # Step sizes carry over only from a solver of the same kind.
-    forget = lambda size: jnp.where(entry.solver == stage.index, size, jnp.nan)
-    start = entry.best._replace(r=forget(entry.best.r), beta=forget(entry.best.beta))
-    zero, unknown = jnp.zeros((), jnp.int32), jnp.full_like(entry.merit, jnp.inf)
-    no_f, no = jnp.zeros_like(start.x), jnp.asarray(False)
-    watch = _Watch(start, no_f, unknown, unknown, zero, unknown, no)
-    carry = _Carry(solver.init(system, start), entry, watch, entry.is_open, zero, zero)
-    return jax.lax.while_loop(lambda carry: any_item(carry.running), advance, carry).outcome
+    def run(self, carry: Carry, most_rounds: Array | None = None) -> Carry:
+        """Go on until every item has ended its stage, or for so many rounds."""
+        if most_rounds is None:
+            return jax.lax.while_loop(lambda carry: jnp.any(carry.is_running), self._round, carry)
+        return jax.lax.while_loop(
+            lambda both: (both[0] < most_rounds) & jnp.any(both[1].is_running),
+            lambda both: (both[0] + 1, self._round(both[1])),
+            (0, carry),
+        )[1]
+
+    def end(self, carry: Carry) -> Progress:
+        """The progress after the stage, with each item's next stage."""
+        progress = carry.progress
+        status, has_steps = progress.status, progress.steps < self.job.max_steps
+        is_proved = (status == Status.INFEASIBLE.value) | (status == Status.NO_SOLUTION.value)
+        is_hopeless = (status == Status.NON_FINITE.value) & (progress.steps == 0)
+        is_settled = (status == Status.CONVERGED.value) | is_proved | is_hopeless
+        is_settled |= ~has_steps & ((progress.merit < np.inf) | (carry.taken > 0))
+        helped = progress.merit < _WORTH_REPEATING * jnp.minimum(
+            self.entry.merit, carry.watch.first_merit
+        )
+        repeats = self._setting("repeats") & helped & (progress.merit < np.inf)
+        stage = jnp.where(repeats, self.position, self.position + 1)
+        stage = jnp.where(is_settled | (stage >= len(self.stages)), FINISHED, stage)
+        # If the plan ends before the steps do, more of them would not help.
+        gave_up = (stage == FINISHED) & (status == _OPEN) & has_steps
+        return progress._replace(
+            stage=stage, status=jnp.where(gave_up, Status.STALLED.value, status)
+        )
+
+    def _round(self, carry: Carry) -> Carry:
+        # A start that nobody has judged is tested as it is, so that a solution takes no step.
+        tests_start = carry.is_first & carry.is_running & self._tests_start()
+        stride = jnp.where(
+            jnp.any(carry.taken > 0), self._setting("stride"), self._setting("first_round")
+        )
+        left = jnp.where(carry.is_running, self._budget() - carry.taken, UNLIMITED)
+        steps = jnp.where(jnp.any(tests_start), 0, jnp.clip(jnp.min(left), 0, stride))
+        round = Round(steps.astype(np.int32), carry.is_running, carry.watch.allowance)
+        memory, report, history = self._advance(carry, round)
+        taken = carry.taken + jnp.where(carry.is_running, report.steps, 0)
+        is_tested = jnp.where(jnp.any(tests_start), tests_start, carry.is_running)
+        progress, watch, goes_on = self._judge(carry, report, taken, is_tested)
+        progress = select(is_tested, progress, carry.progress)._replace(history=history)
+        # The items that are not tested keep their allowance, whatever their neighbours do.
+        watch = watch._replace(allowance=select(is_tested, watch.allowance, carry.watch.allowance))
+        is_running = jnp.where(is_tested, goes_on, carry.is_running)
+        return Carry(memory, progress, watch, taken, is_running, jnp.asarray(False))
+
+    def _judge(
+        self, carry: Carry, report: Report, taken: Array, is_tested: Array
+    ) -> tuple[Progress, _Watch, Array]:
+        old, before, is_start = carry.progress, carry.watch, taken == 0
+        point = select(is_start, self.entry.best, report.point)
+        seen = measure(self.system, self.norms, self.job.tol, point.x, point.dual, old.start_size)
+        if report.step_length is not None:
+            by_step = report.step_length / self.job.tol.absolute
+            seen = seen._replace(merit=jnp.where(seen.merit < np.inf, by_step, np.inf))
+        watch = self._observe(before, point, seen, taken)
+        status = self._status(point, seen, watch, taken, old)
+        is_feasible, certificate = old.is_feasible | seen.is_feasible, old.certificate
+        if self.may_certify and can_certify(self.system):
+            is_slow = is_tested & ~is_start & (seen.merit > larger(0.5 * before.merit, 1))
+            proved, certificate = self._certify(before, watch, is_slow, taken, is_feasible)
+            status = jnp.where(proved < 0, status, proved)
+
+        is_new = old.merit == np.inf
+        is_better = (seen.merit < old.merit) | (seen.merit <= 1)
+        name = self._look_up([self.names.index(stage.name) for stage in self.stages])
+        is_broken_start = is_start & (status == Status.NON_FINITE.value)
+        progress = old._replace(
+            best=select(is_better, point, old.best),
+            merit=jnp.where(is_better, seen.merit, old.merit),
+            start_size=jnp.where(is_new, seen.f_size[: len(old.start_size)], old.start_size),
+            certificate=certificate,
+            status=status,
+            steps=jnp.where(is_broken_start, 0, self.entry.steps + taken),
+            evaluations=self.entry.evaluations + report.evaluations,
+            solver=jnp.where((is_better & ~is_start) | (old.solver < 0) | is_new, name, old.solver),
+            is_monotone=old.is_monotone & _is_monotone(before, watch),
+            is_feasible=is_feasible,
+        )
+        return progress, watch, (status == _OPEN) & (taken < self._budget())
+
+    def _observe(self, before: _Watch, point: Iterate, seen: Measure, taken: Array) -> _Watch:
+        # The start sets no mark: a method may have to leave a good one before it can do better.
+        is_progress = (seen.merit < self._setting("progress") * before.mark) & (taken > 0)
+        horizon = (1 + seen.magnitude) / Precision.of(point.x).eps ** 2
+        return _Watch(
+            u=join(point.x, point.dual),
+            f=seen.f,
+            allowance=seen.allowance,
+            merit=seen.merit,
+            mark=jnp.where(is_progress, seen.merit, before.mark),
+            marked_at=jnp.where(is_progress, taken, before.marked_at),
+            horizon=jnp.where(before.horizon < np.inf, before.horizon, horizon),
+            first_merit=jnp.where(before.first_merit < np.inf, before.first_merit, seen.merit),
+        )
+
+    def _status(
+        self, point: Iterate, seen: Measure, watch: _Watch, taken: Array, old: Progress
+    ) -> Array:
+        """The status if the solve ended here."""
+        # One bad value of f ends nothing, as a method may back away from it; its own NaN does.
+        is_lost = jnp.isnan(point.x[0]) | jnp.isinf(point.r) | (old.merit == np.inf)
+        verdicts = {
+            Status.CONVERGED: seen.merit <= 1,
+            Status.NON_FINITE: (seen.merit == np.inf) & is_lost,
+            Status.DIVERGED: seen.magnitude > watch.horizon,
+            Status.STALLED: taken - watch.marked_at >= self._setting("patience"),
+        }
+        status = count(_OPEN, point.x)
+        for verdict, holds in reversed(verdicts.items()):
+            status = jnp.where(holds, verdict.value, status)
+        return status
+
+    def _certify(
+        self, before: _Watch, now: _Watch, is_slow: Array, taken: Array, is_feasible: Array
+    ) -> tuple[Array, Array]:
+        """Look for a proof that there is no solution, but only while some item is slow."""
+        has_costly_steps = self._look_up([stage.name == "NewtonADM" for stage in self.stages])
+        is_due = has_costly_steps | (taken % _SEARCH_EVERY < self._setting("stride"))
+        is_wanted = is_slow & is_due & self._setting("certifies")
+        inputs = now.u, now.u - before.u, now.allowance, is_wanted, is_feasible
+        return jax.lax.cond(
+            jnp.any(is_wanted),
+            lambda: certify(self.system, self.norms, *inputs),
+            lambda: (count(-1, now.u), jnp.zeros_like(now.u)),
+        )
+
+    def _advance(self, carry: Carry, round: Round) -> tuple[PyTree, Report, Array]:
+        """Take the steps of a round. With a history, they are taken and recorded one by one."""
+        history = carry.progress.history
+        if not self.job.history:
+            return *self.methods.advance(carry.memory, round, carry.taken), history
+
+        def step(loop: tuple) -> tuple:
+            done, memory, report, history = loop
+            single = round._replace(steps=jnp.minimum(round.steps, 1))
+            memory, new = self.methods.advance(memory, single, carry.taken + report.steps)
+            new = new._replace(steps=report.steps + new.steps)
+            return done + 1, memory, new, self._record(history, carry, new)
+
+        _, shapes = jax.eval_shape(self.methods.advance, carry.memory, round, carry.taken)
+        report = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        # A method that pauses for itself cannot do so between single steps, so each is tested.
+        pauses = self._look_up(
+            [stage.name in ("NewtonADM", "DualActiveSet") for stage in self.stages]
+        )
+        turns = jnp.where(pauses, 1, jnp.maximum(round.steps, 1))
+        start = 0, carry.memory, report, history
+        return jax.lax.while_loop(lambda loop: loop[0] < turns, step, start)[1:]
+
+    def _record(self, history: Array, carry: Carry, report: Report) -> Array:
+        taken = carry.taken + report.steps
+        point = select(taken == 0, self.entry.best, report.point)
+        u = join(point.x, point.dual)
+        evaluations = (self.entry.evaluations + report.evaluations).astype(u.dtype)
+        numbers = residual(self.system, u), report.point.r, report.point.beta, evaluations
+        row = join(jnp.stack(numbers), u)[: history.shape[1]]
+        place = jnp.where(carry.is_running, self.entry.steps + taken, len(history))
+        if u.ndim == 1:
+            return history.at[place].set(row, mode="drop")
+        return history.at[place, :, jnp.arange(len(place))].set(row.T, mode="drop")
+
+    def _start(self) -> Iterate:
+        """The point from which the stage sets out."""
+        best, system = self.entry.best, self.system
+        # Step sizes carry over only from a solver of the same kind.
+        name = self._look_up([self.names.index(stage.name) for stage in self.stages])
+        r, beta = (jnp.where(self.entry.solver == name, v, np.nan) for v in (best.r, best.beta))
+        if all(stage.origin == Origin.BEST for stage in self.stages):
+            return Iterate(best.x, best.dual, r, beta)
+        origin, given = self._setting("origin"), self.job.start
+        # Each restart scales the entries anew, by up to a factor of 20, and shifts those at 0.
+        phases = (1 + positions(system.size, given)) * (1 + self.position).astype(given.dtype)
+        waves = jnp.sin(phases * (phases + 0.7))
+        moved = system.project_pair(
+            given * jnp.exp(3 * waves) + jnp.where(given == 0, 2 * waves + 1, 0)
+        )
+        u = jnp.where(origin == Origin.PERTURBED.value, moved, given)
+        u = jnp.where(origin == Origin.BEST.value, join(best.x, best.dual), u)
+        return Iterate(*system.split(u), r, beta)
+
+    def _tests_start(self) -> Array:
+        """Which items begin with a test. A cold batch on the default plan saves itself that."""
+        is_cold_batch = self.entry.merit.ndim > 0 and not (self.job.is_warm or self.job.history)
+        saves = is_cold_batch and self.stages[0].method is not None and len(self.stages) > 1
+        return (self.entry.merit == np.inf) & ((self.position > 0) | (not saves))
+
+    def _budget(self) -> Array:
+        max_steps = self.job.max_steps
+        reserve = (self._setting("reserve") * max_steps.astype(np.float32)).astype(np.int32)
+        return jnp.minimum(max_steps - self.entry.steps - reserve, self._setting("budget"))
+
+    def _method(self, packet: Packet, group: list[int], shared: Shared) -> Method:
+        """The method that the stages of a group have in common, with the due stage's numbers."""
+        stage = self.stages[group[0]]
+        system, solver = self.system, stage.method
+        if stage.width != packet.width:
+            head = packet.head(stage.width).part(lambda job: job.system)
+            system, shared = system_of(head, self.forms_matrices), shared.head(stage.width)
+        if solver is not None:
+            rows = [
+                self.stages[k if k in group else group[0]].method for k in range(len(self.stages))
+            ]
+            solver = jax.tree.map(lambda *values: self._look_up(values), *rows)
+        elif takes_packets(packet.tree.solver):
+            solver = packet.part(lambda job: job.solver).items_last()
+        else:
+            solver = UserSolver(packet.part(lambda job: (job.solver, job.system)))
+        return Method(solver, shared.attached_to(system), stage.width, packet.width)
+
+    def _setting(self, name: str) -> Array:
+        return self._look_up([getattr(stage, name) for stage in self.stages])
+
+    def _look_up(self, values: Any) -> Array:
+        """The due stage's entry in a column of the plan, as selections that XLA can fuse."""
+        column = np.array(values)
+        column = column.astype({"i": np.int32, "f": np.float32, "b": bool}[column.dtype.kind])
+        value = jnp.asarray(column[0])
+        for k in np.flatnonzero(column[1:] != column[:-1]) + 1:
+            value = jnp.where(self.position >= k, column[k], value)
+        return value
 
 
-def _observe(watch: _Watch, point: Iterate, seen: Measure, taken: Array) -> _Watch:
-    # The start sets no mark: a solver may have to leave a good one before it can do better.
-    progress = (seen.merit < _PROGRESS * watch.mark) & (taken > 0)
-    return _Watch(
-        point=point,
-        f=seen.f,
-        merit=seen.merit,
-        mark=jnp.where(progress, seen.merit, watch.mark),
-        marked_at=jnp.where(progress, taken, watch.marked_at),
-        first_size=jnp.where(taken == 0, seen.size, watch.first_size),
-        feasible=watch.feasible | seen.feasible,
+def _is_monotone(before: _Watch, now: _Watch) -> Array:
+    """False if (f(x) - f(x'))ᵀ(x - x') is negative beyond doubt for two tested points."""
+    n, precision = len(now.f), Precision.of(now.f)
+    move, change = now.u[:n] - before.u[:n], now.f - before.f
+    doubt = 100 * now.allowance.noise[:n] + precision.half_digits * (
+        jnp.abs(now.f) + jnp.abs(change)
     )
-
-
-def _status(solver: Solver, point: Iterate, seen: Measure, watch: _Watch, taken: Array) -> Array:
-    """The status if the solve ended here; `MAX_STEPS` while there is no other reason to stop."""
-    # One bad value of f ends nothing, as a solver may back away from it; its own NaN does.
-    broken = jnp.where(taken == 0, ~seen.finite, jnp.isnan(jnp.sum(point.x)) | jnp.isinf(point.r))
-    horizon = (1 + watch.first_size) / epsilon(point.x) ** 2
-    verdicts = {
-        Status.CONVERGED: seen.merit <= 1,
-        Status.NON_FINITE: broken,
-        Status.DIVERGED: (taken > 0) & (seen.size > horizon),
-    }
-    if solver.patience is not None:
-        verdicts[Status.STALLED] = taken - watch.marked_at >= solver.patience
-    status = jnp.asarray(int(Status.MAX_STEPS), jnp.int32)
-    for verdict, holds in reversed(verdicts.items()):
-        status = jnp.where(holds, int(verdict), status)
-    return status
-
-
-def _keep_best(old: Outcome, stage: Stage, point: Iterate, seen: Measure, taken: Array) -> Outcome:
-    first = (old.steps == 0) & (taken == 0)
-    better = (seen.merit < old.merit) | (seen.merit <= 1)
-    return old._replace(
-        best=select(better, point, old.best),
-        merit=jnp.where(better, seen.merit, old.merit),
-        solver=jnp.where((better & (taken > 0)) | first, stage.index, old.solver),
-        start_size=jnp.where(first, seen.f_size, old.start_size),
-    )
-
-
-def _is_monotone(before: _Watch, point: Iterate, seen: Measure) -> Array:
-    move, change = point.x - before.point.x, seen.f - before.f
-    work, moved, changed = sums(move * change, move**2, change**2)
-    noise = 100 * seen.f_noise + epsilon(move) ** 0.5 * (jnp.sqrt(changed) + seen.f_size)
-    return ~(work < -noise * jnp.sqrt(moved))
-
-
-def _certify(
-    system: System,
-    sizes: Sizes,
-    before: _Watch,
-    now: _Watch,
-    seen: Measure,
-    slow: Array,
-    status: Array,
-) -> tuple[Array, Array]:
-    """Look for a proof that there is no solution, but only while some item is slow."""
-    x, dual = now.point.x, now.point.dual
-    nothing = jnp.zeros(system.size, x.dtype)
-
-    def search() -> tuple[Array, Array]:
-        drift, dual_drift = x - before.point.x, dual - before.point.dual
-        result, code = (status, nothing), lambda verdict: jnp.asarray(int(verdict), jnp.int32)
-        if not system.domain.is_bounded():
-            endless, ray = endless_ray(system, sizes, x, seen, drift, dual_drift)
-            found = code(Status.NO_SOLUTION), join(ray, jnp.zeros_like(dual))
-            result = select(slow & endless & now.feasible, found, result)
-        if dual.size:
-            infeasible, weights = infeasibility(system, sizes, x, seen, dual_drift)
-            found = code(Status.INFEASIBLE), join(jnp.zeros_like(x), weights)
-            result = select(slow & infeasible & ~now.feasible, found, result)
-        return result
-
-    return jax.lax.cond(any_item(slow), search, lambda: (status, nothing))
-
-
-def _record(system: System, history: Array, point: Iterate, steps: Array, on: Array) -> Array:
-    residual = largest_violation(system, point.x, point.dual)
-    row = join(jnp.stack([residual, point.r, point.beta]), point.x, point.dual)
-    return history.at[jnp.where(on, steps, len(history))].set(row[: history.shape[1]], mode="drop")
+    work, most_doubt = sums(move * change, jnp.abs(move) * (doubt + now.allowance.force[:n]))
+    return ~(work < -most_doubt) | (before.merit == np.inf)

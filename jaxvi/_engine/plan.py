@@ -1,81 +1,233 @@
-"""Which solvers run, and in what order. Only the static structure of a problem decides."""
+"""Which methods run, and in what order. Only the static structure of a problem decides.
 
+A plan is a table of stages. Each takes over the items that those before it left open. Stages that
+differ only in their numbers share one compiled method, so a further try costs no compile time.
+"""
+
+import enum
 from typing import NamedTuple
 
-from jaxvi._engine.loop import Stage
-from jaxvi._linalg.dense import AUTOMATIC_LIMIT, NEWTON_LIMIT, TINY
-from jaxvi.sets import Reals
-from jaxvi.solvers import AcceleratedADM, FactoredADM, InexactADM, NewtonADM, Solver
-from jaxvi.solvers._second_order.semismooth import SemismoothNewton
-from jaxvi.solvers.system import System
+import numpy as np
 
-_KINDS = (InexactADM, AcceleratedADM, NewtonADM, FactoredADM)
-_ACCELERATED, _NEWTON, _FACTORED = 1, 2, 3
+from jaxvi._engine.situation import Situation
+from jaxvi._linalg import dense
+from jaxvi._linalg.dense import LU, TINY
+from jaxvi._linalg.iterative import Krylov
+from jaxvi._linalg.kkt import Factorisation
+from jaxvi._linalg.resolvent import Eliminated
+from jaxvi.solvers._first_order.gradient import ProjectedGradient
+from jaxvi.solvers._second_order.active_set import DualActiveSet
+from jaxvi.solvers._second_order.interior import InteriorNewton
+from jaxvi.solvers._second_order.semismooth import Rule, SemismoothNewton
+from jaxvi.solvers.accelerated import AcceleratedADM
+from jaxvi.solvers.base import Solver
+from jaxvi.solvers.factored import FactoredADM
+from jaxvi.solvers.newton import NewtonADM
 
-_SMALL = 1000  # Up to this size, Newton steps come first.
+UNLIMITED = 2**30
+
+# Stored solutions hold positions in this tuple, so new names go last.
+_NAMES = "InexactADM", "AcceleratedADM", "NewtonADM", "FactoredADM", "DualActiveSet"
+
+_LARGEST_DENSE_FIRST = 1000  # Beyond this size, first-order steps come before dense factorisations.
+_RESTARTS = 4
 
 
-class Setting(NamedTuple):
-    """The circumstances of a solve.
+class Origin(enum.IntEnum):
+    """Where a stage sets out."""
+
+    BEST = 0
+    START = 1
+    PERTURBED = 2
+
+
+class Stage(NamedTuple):
+    """A method's turn in a solve.
 
     Attributes:
-        is_warm: The start is an earlier solution, or an earlier stage's point.
-        is_batch: The solve is under `vmap`.
-        is_shared: f is affine, and the batch shares M, A and G.
+        method: The method; None for the user's own solver, whose settings may differ by item.
+        name: What `sol.solver` says of a point that it found.
+        width: The items that it works on at once; None for one at a time.
+        budget: The most steps that it may take.
+        reserve: The share of `max_steps` that it leaves to later stages.
+        first_round: The steps before its first test.
+        stride: The steps between later tests.
+        patience: The steps without progress after which it is given up.
+        progress: The share of its last mark to which the merit must fall to count as progress.
+        certifies: Whether it looks for proofs that there is no solution.
+        repeats: Whether it starts afresh, in new units, for as long as that helps.
+        uses_resolvent: Whether it works with the resolvent that the items share.
     """
 
-    is_warm: bool
-    is_batch: bool = False
-    is_shared: bool = False
+    method: Solver | None
+    name: str
+    width: int | None
+    first_round: int
+    stride: int
+    budget: int = UNLIMITED
+    reserve: float = 0.0
+    patience: int = UNLIMITED
+    progress: float = 0.9
+    origin: Origin = Origin.BEST
+    certifies: bool = True
+    repeats: bool = False
+    uses_resolvent: bool = False
 
 
 def solver_names(solver: Solver | None) -> tuple[str, ...]:
-    """The names among which `Stage.index` chooses."""
-    kinds = _KINDS if solver is None or type(solver) in _KINDS else (*_KINDS, type(solver))
-    return tuple(kind.__name__ for kind in kinds)
+    """The names that a solve with this solver can report."""
+    own = () if solver is None or type(solver).__name__ in _NAMES else (type(solver).__name__,)
+    return _NAMES + own
 
 
-def plan(system: System, solver: Solver | None, setting: Setting) -> list[Stage]:
-    """The stages of a solve. Each takes over the items that those before it left open."""
+def make_plan(situation: Situation, solver: Solver | None, is_warm: bool) -> list[Stage]:
+    """The stages of a solve."""
     if solver is None:
-        return _default(system, setting)
+        return _default(situation, is_warm)
     if type(solver) is NewtonADM:
-        return _newton(solver, system, setting)
+        return _chosen_newton(situation, solver, is_warm)
     if type(solver) is FactoredADM:
-        finish = Stage(SemismoothNewton("lu"), _FACTORED, budget=200)
-        return [_factored_start(), finish, Stage(solver, _FACTORED)]
-    return [Stage(solver, solver_names(solver).index(type(solver).__name__))]
+        rest = _factored(situation)._replace(budget=UNLIMITED, certifies=True)
+        finish = _semismooth(situation, LU(), budget=200)._replace(name="FactoredADM")
+        return [_factored(situation), finish, rest]
+    width, stride = situation.width(None), solver.stride
+    patience = UNLIMITED if solver.patience is None else solver.patience
+    return [Stage(None, type(solver).__name__, width, stride, stride, patience=patience)]
 
 
-def _default(system: System, setting: Setting) -> list[Stage]:
-    factored_limit = AUTOMATIC_LIMIT if setting.is_shared else TINY
-    if setting.is_batch and system.is_affine and system.size <= factored_limit:
-        return [_factored_start(), *_newton(NewtonADM(), system, Setting(is_warm=True))]
-    newton, accelerated = _newton(NewtonADM(), system, setting), AcceleratedADM()
-    if system.size > _SMALL:
+def _default(situation: Situation, is_warm: bool) -> list[Stage]:
+    system = situation.system
+    if system.is_affine and (opening := _opening(situation)):
+        return [*opening, *_fallbacks(situation)]
+    newton, accelerated = _newton(situation, is_warm), _accelerated(situation)
+    factorisation = situation.robust(on_box=True)
+    if isinstance(factorisation, Krylov):
         # A Krylov step can cost thousands of first-order ones, so those get most of the steps.
-        budget = 3000 if system.size <= NEWTON_LIMIT else None
-        return [Stage(accelerated, _ACCELERATED, budget, reserve=0.05), *newton]
-    if system.is_polyhedral:
-        return newton
-    return [*newton, Stage(accelerated, _ACCELERATED)]
+        return [accelerated._replace(reserve=0.05), *newton]
+    if isinstance(factorisation, LU) and system.size > _LARGEST_DENSE_FIRST:
+        return [accelerated._replace(budget=3000, reserve=0.05), *newton]
+    if system.structure.may_fill:
+        # First-order steps keep the lead for as long as they converge fast.
+        return [accelerated._replace(patience=100, progress=0.5), *newton, accelerated]
+    return newton if system.is_polyhedral else [*newton, accelerated]
 
 
-def _factored_start() -> Stage:
-    return Stage(FactoredADM(), _FACTORED, budget=60, run_up=40, certify=False)
+def _opening(situation: Situation) -> list[Stage]:
+    """Cheap steps for an affine problem whose structure allows them, and their exact finish."""
+    system, is_batch = situation.system, situation.is_batch
+    if system.is_box and system.n <= TINY and situation.has_many_rows and not system.has_penalties:
+        width, budget = situation.width(situation.dense(system.n)), 6 * system.n + 20
+        active_set = Stage(DualActiveSet(), "DualActiveSet", width, budget, budget, budget)
+        return [active_set._replace(certifies=False, patience=1)]
+    if not is_batch:
+        return []
+    finish = _semismooth(situation, situation.fast(), budget=20, patience=10, certifies=False)
+    if (kept := situation.kept()) is not None and system.size <= dense.AUTOMATIC_LIMIT:
+        eliminated = SemismoothNewton(Eliminated(situation.dense(kept)))
+        finish = finish._replace(method=eliminated, uses_resolvent=True)
+        # If more variables have bounds than was guessed, only the factored steps still apply.
+        more = _factored(situation)._replace(budget=300, patience=40)
+        return [_factored(situation), finish._replace(width=situation.width(None)), more]
+    if system.size <= (dense.AUTOMATIC_LIMIT if situation.shares_matrices else TINY):
+        return [_factored(situation), finish]
+    if not (system.is_box and situation.robust().forms_jacobian) or situation.has_many_rows:
+        return []
+    if system.n > 2 * TINY and system.size - system.n <= 4:
+        steps = ProjectedGradient.stride
+        guess = Stage(ProjectedGradient(), "NewtonADM", finish.width, steps, steps, steps)
+        return [guess._replace(certifies=False), finish]
+    return [finish] if system.size <= _LARGEST_DENSE_FIRST else []
 
 
-def _newton(solver: NewtonADM, system: System, setting: Setting) -> list[Stage]:
-    methods = solver.methods(system)
-    if len(methods) == 1:
-        return [Stage(methods[0], _NEWTON)]
-    interior, semismooth = methods
-    is_tiny = system.size <= TINY and solver.linear != "krylov"
-    # On a tiny system the first method goes without pivoting, which is faster; the second pivots.
-    quick = lambda method: type(method)("elimination") if is_tiny else method
-    if setting.is_warm or (is_tiny and system.is_affine):
-        return [Stage(quick(semismooth), _NEWTON, 20, certify=False), Stage(interior, _NEWTON)]
-    # There a test costs half as much as a step, and a barrier takes some steps to fade.
-    run_up = 4 if is_tiny and not isinstance(system.domain, Reals) else 1
-    first = Stage(quick(interior), _NEWTON, 200, run_up=run_up, certify=not is_tiny)
-    return [first, Stage(semismooth, _NEWTON)]
+def _fallbacks(situation: Situation) -> list[Stage]:
+    """For the affine items that an opening leaves."""
+    robust = _semismooth(situation, situation.robust())
+    if not situation.system.is_polyhedral:
+        return [robust, _accelerated(situation)]
+    interior = _interior(situation, situation.robust(on_box=True))
+    if situation.has_many_rows and situation.is_batch:
+        # These may be all the items, as where M is not symmetric, so speed still matters.
+        return [_interior(situation, situation.fast(on_box=True)), robust]
+    # The last try is left out where it would be one more method to compile.
+    return [interior, robust] if situation.fast() == situation.robust() else [interior]
+
+
+def _newton(
+    situation: Situation, is_warm: bool, linear: Factorisation | None = None
+) -> list[Stage]:
+    system = situation.system
+    for_semismooth = linear or situation.robust()
+    for_interior = linear or situation.robust(on_box=True)
+    if not system.is_affine:
+        for_semismooth = linear or situation.fast(pivoting=True)
+    proximal = _semismooth(situation, for_semismooth)
+    interior = [_interior(situation, for_interior)] if system.is_polyhedral else []
+    if system.is_affine:
+        if interior and (is_warm or system.size <= TINY):
+            return [proximal._replace(budget=20), *interior, proximal]
+        return [*interior, proximal]
+
+    search = _semismooth(situation, for_semismooth, Rule.SEARCH, budget=50, patience=4)
+    search = search._replace(repeats=True)
+    full = _semismooth(situation, for_semismooth, Rule.FULL, budget=100, patience=20)
+    restart = search._replace(origin=Origin.PERTURBED, patience=12, repeats=False)
+    opening = [search, full._replace(origin=Origin.START)]
+    interior = [stage._replace(origin=Origin.START) for stage in interior]
+    # On a large problem the active set moves by a few entries a step, unless a barrier hides it.
+    is_large = system.size > _LARGEST_DENSE_FIRST and not is_warm
+    first = [*interior, *opening] if is_large else [opening[0], *interior, opening[1]]
+    return [*first, proximal._replace(budget=2000), search, *[restart] * _RESTARTS]
+
+
+def _chosen_newton(situation: Situation, solver: NewtonADM, is_warm: bool) -> list[Stage]:
+    linear = {"auto": None, "dense": LU(), "krylov": Krylov()}[solver.linear]
+    if solver.path == "interior":
+        interior = _interior(situation, linear or situation.robust(on_box=True))
+        return [interior._replace(budget=UNLIMITED)]
+    if solver.path == "semismooth":
+        return [_semismooth(situation, linear or situation.robust())]
+    return _newton(situation, is_warm, linear)
+
+
+def _semismooth(
+    situation: Situation,
+    factorisation: Factorisation,
+    rule: Rule = Rule.PROXIMAL,
+    **changes: int | bool,
+) -> Stage:
+    method = SemismoothNewton(factorisation, np.int32(rule))
+    return _newton_stage(situation, method, factorisation, patience=100)._replace(**changes)  # type: ignore[arg-type]
+
+
+def _interior(situation: Situation, factorisation: Factorisation) -> Stage:
+    stage = _newton_stage(situation, InteriorNewton(factorisation), factorisation, patience=40)
+    return stage._replace(budget=300)
+
+
+def _newton_stage(
+    situation: Situation, method: Solver, factorisation: Factorisation, patience: int
+) -> Stage:
+    # A solve can be watched and stopped between rounds, so those of a large one are short.
+    stride = method.stride if situation.system.size <= dense.AUTOMATIC_LIMIT else 4
+    width = situation.width(factorisation)
+    return Stage(method, "NewtonADM", width, stride, stride, patience=patience)
+
+
+def _accelerated(situation: Situation) -> Stage:
+    stride = AcceleratedADM.stride
+    return Stage(AcceleratedADM(), "AcceleratedADM", situation.width(None), stride, stride)
+
+
+def _factored(situation: Situation) -> Stage:
+    size = situation.kept() or situation.system.size
+    budget = 20 * max(3, size // 20)  # After about so many steps, exact solves are cheaper.
+    return Stage(
+        FactoredADM(),
+        "FactoredADM",
+        situation.width(None),
+        first_round=60,
+        stride=FactoredADM.stride,
+        budget=budget,
+        certifies=False,
+        uses_resolvent=situation.shares_matrices,
+    )

@@ -1,140 +1,131 @@
-"""Run a plan so that nobody pays for a stage that they do not need.
+"""Take a batch through its plan, so that no item pays for a stage that it does not need.
 
-Outside `jit`, a later stage is compiled only when an item gets there. A batch runs the first stage
-in groups that fit the cache, and each later stage on its open items alone.
+Each turn queues the items that wait at the earliest stage, and serves them packet by packet.
 """
 
-import dataclasses
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._engine.loop import Limits, Outcome, run
-from jaxvi._engine.plan import Setting, plan
-from jaxvi._jax.compiling import compiled, has_tracers, is_staging
-from jaxvi._jax.lanes import any_item, group_width, map_in_groups, update_where
-from jaxvi._jax.meshes import refuse_explicit_axes
-from jaxvi.solvers import FactoredADM, Solver
-from jaxvi.solvers.system import AffineMap, System
+from jaxvi._engine.loop import Loop
+from jaxvi._engine.packing import Shared, share
+from jaxvi._engine.plan import Stage, make_plan
+from jaxvi._engine.progress import FINISHED, Progress
+from jaxvi._engine.situation import Situation
+from jaxvi._jax.batched import Batch, take_items
 
-_STRAGGLERS = 16  # A later stage works in groups this many times smaller, as it has fewer items.
-
-
-class Job(NamedTuple):
-    """All that a stage needs besides the outcome so far."""
-
-    system: System
-    solver: Solver | None
-    limits: Limits
+Tables = list[Array]
+"""The packed `Progress` of all items, with a row for each."""
 
 
-def run_plan(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
-    """Take an outcome through the stages of the job's plan."""
-    if is_staging():
-        return _run_staged(job, outcome, is_warm)
-    return (_run_batchable if has_tracers((job, outcome)) else _run_one)(job, outcome, is_warm)
+class Schedule:
+    """The plan for a batch of (job, packed progress), and its methods.
 
-
-def _run_one(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
-    first, *later = plan(job.system, job.solver, Setting(is_warm))
-    outcome = run(job.system, first, job.limits, outcome)
-    for stage in later:
-        go_on = functools.partial(run, job.system, stage, job.limits)
-        needed = _needs_more(outcome, job.limits.max_steps)
-        if has_tracers(needed):
-            outcome = jax.lax.cond(any_item(needed), go_on, lambda outcome: outcome, outcome)
-        elif needed:
-            outcome = go_on(outcome)
-    return outcome
-
-
-@jax.jit
-def _needs_more(outcome: Outcome, max_steps: Array) -> Array:
-    return outcome.is_open & (outcome.steps < max_steps)
-
-
-def _run_batchable(job: Job, outcome: Outcome, is_warm: bool) -> Outcome:
-    """`_run_one`, which `vmap` turns into `_run_batch`."""
-    arrays, static = eqx.partition(job, eqx.is_array)
-
-    @jax.custom_batching.custom_vmap
-    def solve(arrays: Job, outcome: Outcome) -> Outcome:
-        return _run_one_staged(eqx.combine(arrays, static), outcome, is_warm)
-
-    @solve.def_vmap
-    def solve_batch(size: int, batched: list[Any], arrays: Job, outcome: Outcome) -> tuple:
-        refuse_explicit_axes((arrays, outcome))
-        if size == 0:
-            return outcome, batched[1]
-        outcome = _run_batch(_Batch(size, arrays, static, batched[0]), outcome, batched[1], is_warm)
-        return outcome, jax.tree.map(lambda _: True, outcome)
-
-    return solve(arrays, outcome)
-
-
-# Under `jit` each is traced once for all solves of one structure.
-_run_one_staged = eqx.filter_jit(_run_one)
-_run_staged = eqx.filter_jit(_run_batchable)
-
-
-class _Batch(NamedTuple):
-    """A job's arrays, the rest of it, and which of the arrays have an axis of `size` items."""
-
-    size: int
-    arrays: Job
-    static: Job
-    has_items: Job
-
-    def first(self) -> Job:
-        take = lambda array, has_items: array[0] if has_items else array
-        return eqx.combine(jax.tree.map(take, self.arrays, self.has_items), self.static)
-
-    def shares_matrices(self) -> bool:
-        f, C = self.has_items.system.map, self.has_items.system.C
-        return isinstance(f, AffineMap) and not any(jax.tree.leaves((f.M, C)))
-
-
-def _run_batch(batch: _Batch, outcome: Outcome, has_items: Outcome, is_warm: bool) -> Outcome:
-    setting = Setting(is_warm, is_batch=True, is_shared=batch.shares_matrices())
-    outcome, stages = _run_stage(batch, setting, 0, outcome, has_items)
-    for position in range(1, stages):
-        needed = _needs_more(outcome, batch.arrays.limits.max_steps)
-        if has_tracers(needed) or np.any(needed):
-            outcome, _ = _run_stage(batch, setting, position, outcome, needed)
-    return outcome
-
-
-@compiled
-def _run_stage(
-    batch: _Batch, setting: Setting, position: int, outcome: Outcome, which: Outcome | Array
-) -> tuple[Outcome, int]:
-    """Run one stage on a batch. Also returns the number of stages in the plan.
-
-    For the first stage `which` tells the parts of the outcome that have items; for a later one, the
-    items that need it.
+    Attributes:
+        groups: The positions of the stages that share a compiled method, for each method.
     """
-    sample = batch.first()
-    outline = plan(sample.system, sample.solver, setting)
-    shared = None
-    if setting.is_shared and type(outline[position].solver) is FactoredADM:
-        # The factor is made here, once, and not in every group.
-        solver = FactoredADM().factorised(sample.system)
-        budget = None if outline[position].budget is None else solver.useful_steps()
-        shared = dataclasses.replace(outline[position], solver=solver, budget=budget)
 
-    def run_item(inputs: tuple[Job, Outcome]) -> Outcome:
-        job = eqx.combine(inputs[0], batch.static)
-        stage = shared or plan(job.system, job.solver, setting)[position]
-        return run(job.system, stage, job.limits, inputs[1])
+    def __init__(self, batch: Batch) -> None:
+        self.job, self.situation = batch.shapes()[0], Situation.of(batch)
+        self.stages = make_plan(self.situation, self.job.solver, self.job.is_warm)
+        groups: dict[Any, list[int]] = {}
+        for position, stage in enumerate(self.stages):
+            groups.setdefault((jax.tree.structure(stage.method), stage.width), []).append(position)
+        self.groups = list(groups.values())
 
-    width = group_width(sample.system.size, batch.size)
-    if isinstance(which, Outcome):
-        outcome = map_in_groups(run_item, width, (batch.has_items, which), (batch.arrays, outcome))
-    else:
-        width = max(1, width // _STRAGGLERS)
-        outcome = update_where(which, run_item, width, batch.has_items, batch.arrays, outcome)
-    return outcome, len(outline)
+    def group_of(self, position: int) -> int:
+        return next(k for k, group in enumerate(self.groups) if position in group)
+
+    def shared(self, batch: Batch, groups: list[list[int]]) -> Shared:
+        """What the methods of these groups can share among the items."""
+        stages = self._stages(groups)
+        with_resolvent = any(stage.uses_resolvent for stage in stages)
+        situation = self.situation
+        if not situation.shares_matrices or not (with_resolvent or situation.is_batch):
+            return Shared()
+        return share(batch, situation, self.width(groups), with_resolvent)
+
+    def width(self, groups: list[list[int]]) -> int | None:
+        """The width of a packet that holds that of each of these methods."""
+        return max((stage.width or 0 for stage in self._stages(groups)), default=0) or None
+
+    def _stages(self, groups: list[list[int]]) -> list[Stage]:
+        return [self.stages[group[0]] for group in groups]
+
+
+def run_plan(batch: Batch) -> Tables:
+    """Run all stages, in one program."""
+    schedule = Schedule(batch)
+    shared = schedule.shared(batch, schedule.groups)
+
+    def run_earliest(carry: tuple[Array, Tables]) -> tuple[Array, Tables]:
+        tables = run_stage(batch, schedule, schedule.groups, shared, *carry)
+        return earliest_stage(tables), tables
+
+    tables = first_tables(batch)
+    start = earliest_stage(tables), tables
+    return jax.lax.while_loop(lambda carry: carry[0] < FINISHED, run_earliest, start)[1]
+
+
+def first_tables(batch: Batch) -> Tables:
+    rows = batch.item(jnp.arange(batch.size, dtype=np.int32))[1:]
+    return [jnp.broadcast_to(table, (batch.size, table.shape[-1])) for table in rows]
+
+
+def earliest_stage(tables: Tables) -> Array:
+    return jnp.min(tables[1][:, 0])
+
+
+def run_stage(
+    batch: Batch,
+    schedule: Schedule,
+    groups: list[list[int]],
+    shared: Shared,
+    position: Array,
+    tables: Tables,
+) -> Tables:
+    """Run the stage at `position`, which must be in one of the groups, on the items that wait."""
+    width = schedule.width(groups)
+
+    def serve(items: Any, is_live: Array, tables: Tables) -> Tables:
+        entry = Progress.unpack(schedule.job, *(take_items(t, [items]).T for t in tables))
+        packet = batch.packet(items).part(lambda arguments: arguments[0])
+        loop = Loop(packet, schedule.stages, groups, position, shared, entry)
+        rows = loop.end(loop.run(loop.begin(is_live))).pack()
+        places = jnp.where(is_live, items, batch.size)
+        return [t.at[places].set(row.T, mode="drop") for t, row in zip(tables, rows, strict=True)]
+
+    if batch.size == 1:
+        return serve(0, jnp.asarray(True), tables)
+    widths = jnp.array([stage.width or 1 for stage in schedule.stages], np.int32)
+    return for_each_packet(tables[1][:, 0] == position, width, widths[position], serve, tables)
+
+
+def for_each_packet(
+    is_waiting: Array, width: int | None, live: Array | int, serve: Callable, results: Any
+) -> Any:
+    """Call `serve(items, is_live, results)` on packets of the waiting items, `live` at a time.
+
+    The spare lanes of a packet repeat its first item.
+    """
+    size = len(is_waiting)
+    queue = jax.lax.sort(
+        jnp.where(is_waiting, jnp.arange(size, dtype=np.int32), size), is_stable=False
+    )
+    lanes = np.int32(0) if width is None else jnp.arange(width, dtype=np.int32)
+
+    def item_at(place: Array) -> Array:
+        return queue.at[place].get(mode="fill", fill_value=size, wrap_negative_indices=False)
+
+    def serve_next(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        first, results = carry
+        items = item_at(first + lanes)
+        is_live = (items < size) & (lanes < live)
+        return first + live, serve(jnp.where(is_live, items, item_at(first)), is_live, results)
+
+    start = np.int32(0), results
+    return jax.lax.while_loop(lambda carry: item_at(carry[0]) < size, serve_next, start)[1]

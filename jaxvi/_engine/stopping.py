@@ -1,24 +1,29 @@
 """The one stopping test. It sees only a point and the problem, never a solver's state.
 
-A point passes if its residual is small in the user's units, and also in units in which f and each
-row have size 1 near that point, so that a tiny f or row cannot pass for solved.
+A point passes if each entry of u either has no force on it, or lies on the bound against which its
+force presses. Each entry is judged in its own terms:
+
+    force allowed    = tol · min(1, its size) + rtol · its terms
+    distance allowed = tol + rtol · |the entry|
+
+The size is that of the entry's value and slopes, so that a tiny f or row cannot pass for solved.
+The terms are the numbers that add up to the force, whose rounding no solver can remove.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import epsilon, finite, join, largest, maxima, noise, positive_or
-from jaxvi._jax.lanes import any_item
+from jaxvi._jax.arrays import clip, finite, join, larger, largest, maxima, positive_or, smaller
+from jaxvi._linalg.precision import Precision
+from jaxvi.solvers.base import Allowance
 from jaxvi.solvers.system import AffineMap, System
 
-ROUNDING = 16
-"""Rounding noise, in units of the dtype's epsilon."""
-
-_FLAT = 1e-6  # Where f flattens out, its size is kept at this share of its size at the start.
-_SPREAD = 100  # An entry of f this much smaller than the rest is held to its own size.
+_FLAT = 1e-6  # Where f flattens out, as x³ does, its size stays at this share of its first size.
+_PROBES_OF_SLOPES = 2  # Too small an estimate only makes the test stricter.
 
 
 class Tolerance(NamedTuple):
@@ -26,151 +31,138 @@ class Tolerance(NamedTuple):
     relative: Array
 
 
-class Sizes(NamedTuple):
-    """What the test needs to know of a problem's matrices."""
+class Norms(NamedTuple):
+    """The norms of the rows of C, and of M if f is affine."""
 
     rows: Array
-    constrained: Array
     slopes: Array | None
 
     @staticmethod
-    def of(system: System) -> "Sizes":
+    def of(system: System) -> "Norms":
         slopes = system.map.M.row_norms() if isinstance(system.map, AffineMap) else None
-        return Sizes(positive_or(system.C.row_norms(), 1), system.C.T.row_norms() > 0, slopes)
+        return Norms(positive_or(system.C.row_norms(), 1), slopes)
 
 
 class Measure(NamedTuple):
-    """A point as the test sees it. `merit` is at most 1 if the point passes."""
+    """A point as the test sees it.
+
+    Attributes:
+        merit: At most 1 if the point passes, and infinite if something in it is not finite.
+        is_feasible: Whether the rows hold.
+        magnitude: The largest entry of u.
+        f_size: The size of each entry of f, from its value and slopes.
+    """
 
     merit: Array
-    feasible: Array
-    finite: Array
-    size: Array
+    is_feasible: Array
+    magnitude: Array
     f: Array
     f_size: Array
-    f_noise: Array
-    slope: Array
-    slack: Array
-    row_limit: Array
+    allowance: Allowance
 
 
-def violations(system: System, x: Array, dual: Array, f: Array) -> tuple[Array, Array]:
-    """x - P_X(x - (f - Aᵀy + Gᵀz)), and Ax - b followed by min(z, h - Gx)."""
-    force = f - system.C.T @ dual
-    return x - system.project(x - force), _complementarity(system, dual, system.slack(x))
+def violations(system: System, u: Array, F: Array) -> Array:
+    """u - P_U(u - F): that is x - P_X(x - (f - Aᵀy + Gᵀz)), then Ax - b, then min(z, h - Gx)."""
+    # On a box this form is exact, where a large u would swallow a small F.
+    entries = clip(F, u - system.upper, u - system.lower)
+    if system.is_box:
+        return entries
+    x, force = u[: system.n], F[: system.n]
+    return join(x - system.project(x - force), system.split(entries)[1])
 
 
-def largest_violation(system: System, x: Array, dual: Array) -> Array:
-    """The residual: the largest of the violations, or NaN if one of them is."""
-    entries = join(*violations(system, x, dual, system.f(x)))
-    return jnp.where(jnp.any(jnp.isnan(entries)), jnp.nan, jnp.max(jnp.abs(entries)))
+def residual(system: System, u: Array) -> Array:
+    """The largest violation, or NaN if one of them is."""
+    return jnp.max(jnp.abs(violations(system, u, system.F(u))), axis=0)
 
 
 def measure(
-    system: System, sizes: Sizes, tol: Tolerance, x: Array, dual: Array, start_size: Array
+    system: System, norms: Norms, tol: Tolerance, x: Array, dual: Array, start_size: Array
 ) -> Measure:
-    """Test a point. `start_size` is `f_size` at the start of the solve."""
-    f, linear_term, slopes = _expand(system, sizes, x)
-    pull, slack = system.C.T @ dual, system.slack(x)
-    own = jnp.maximum(jnp.abs(f), slopes)
-    x_error, row_error = violations(system, x, dual, f)
-    # A huge cost that only presses its entry against a bound adds no noise to the others.
-    values = jnp.maximum(jnp.abs(f), jnp.abs(pull))
-    values = jnp.where((x_error == 0) & (jnp.abs(f - pull) > 0.5 * values), 0, values)
-    x_size, values, linear, f_size, slope = maxima(abs(x), values, abs(linear_term), own, slopes)
-    own_linear = linear
-    if not system.is_affine:
-        # Near a pole J·x is vast, but is no term of f, and excuses no other entry.
-        matters = tol.relative * linear > tol.absolute
-        linear *= _linearity(system, x, f, 0.1 * x_size, f - pull, matters)
-        own_linear = jnp.minimum(linear, _SPREAD * slopes * x_size)
-    terms, own_terms = jnp.maximum(values, linear), jnp.maximum(values, own_linear)
-    # A start at which f is vast must not lift the floor.
-    floor = _FLAT * jnp.minimum(start_size, 1)
-    f_size = positive_or(jnp.maximum(f_size, floor), 1)
-
+    """Test a point. `start_size` is `f_size` at the first test of the solve."""
+    precision = Precision.of(x)
     # A tolerance of 0 still has to rank points.
-    tol = tol._replace(absolute=jnp.maximum(tol.absolute, jnp.finfo(x.dtype).tiny ** 0.5))
+    tol = tol._replace(absolute=larger(tol.absolute, precision.tiny**0.25))
+    pull, slack = system.C.T @ dual, system.slack(x)
+    f, f_size, f_terms, linear = _expand(system, norms, tol, x, pull)
+    u, F = join(x, dual), join(f - pull, slack)
+    plain = violations(system, u, F)
 
-    is_own = ~sizes.constrained & (own > 0) & (_SPREAD * own < f_size)
-    own = jnp.where(is_own, _SPREAD * own + floor, f_size)
-    own = system.apply(system.domain.pool, own)
-    # The force may be `limit`. It is tested by a step that is long enough to show beside x, or an x
-    # that ran off would hide any force; and short enough that no distant bound cuts it off.
-    limit = jnp.minimum(tol.absolute * own, tol.absolute + tol.relative * x_size)
-    limit += tol.relative * terms
-    move = _larger(tol.absolute + tol.relative * terms / own, ROUNDING * epsilon(x) * x_size)
-    x_merit = _merit(
-        f + pull + x,
-        x_error * (1 / (tol.absolute + tol.relative * jnp.maximum(own_terms, x_size))),
-        (x - system.project(x - move / limit * (f - pull))) / move,
+    pull_terms = jnp.sqrt(system.C.T.row_squares(dual))
+    largest_size, largest_value = maxima(f_size, larger(jnp.abs(f), jnp.abs(linear)))
+    # A variable with no cost of its own, as in many LPs, is judged like the problem's other costs.
+    size = larger(f_size, smaller(pull_terms, largest_size))
+    size = jnp.where(f_size > 0, size, positive_or(largest_size, 1))
+    if not system.is_affine:
+        size = larger(size, _FLAT * smaller(start_size, 1))
+    # Far along a ray, cancelling terms grow until their rounding could hide any force. So the
+    # excuse for rounding stays well below the values that f takes.
+    most_noise = larger(tol.relative, precision.third_of_digits) * largest_value
+    noise = smaller(tol.relative * larger(f_terms, pull_terms), most_noise)
+    rounding = larger(tol.relative, precision.rounding) * jnp.abs(x)
+    if not system.is_box:
+        # The projection mixes the entries of a block, but not one that it merely holds at 0.
+        noise = jnp.where((x == 0) & (plain[: system.n] == 0), 0, noise)
+        size, noise, rounding = map(system._pooled, (size, noise, rounding))
+
+    row_terms = larger(jnp.sqrt(system.C.row_squares(x)), jnp.abs(system.d))
+    tolerance = tol.absolute * smaller(join(size, norms.rows), 1)
+    noise = join(noise, tol.relative * row_terms)
+    force = tolerance + noise
+    # A multiplier counts as 0 only if its pull is too weak to matter to any variable.
+    weakest = jax.lax.rsqrt(system.C.row_squares(tol.absolute / force[: system.n]))
+    of_dual = tol.absolute * smaller(weakest, 1) + tol.relative * jnp.abs(dual)
+    allowance = Allowance(force, join(tol.absolute + rounding, of_dual), noise)
+
+    error = _error(system, u, F, plain, allowance)
+    # Far from a solution, error / (rtol · terms) saturates at 1 / rtol. Taking the terms out again
+    # lets a point with a smaller residual still rank better.
+    rank = smaller(jnp.where(error <= 1, error, error * (force / tolerance)), precision.huge)
+    is_unmet = ((F < -force) & (system.upper == np.inf)) | ((F > force) & (system.lower == -np.inf))
+    is_unmet = join(jnp.zeros(x.shape, bool), system.split(is_unmet)[1])
+    merit, any_unmet, magnitude = maxima(
+        jnp.where(jnp.isfinite(u + F), rank, np.inf), is_unmet, jnp.abs(u)
     )
-
-    rounding = tol.relative * jnp.maximum(jnp.sqrt(system.C.row_squares(x)), jnp.abs(system.d))
-    balanced = _complementarity(system, dual * sizes.rows**2 / f_size, slack)
-    row_merit = _merit(
-        slack + dual + rounding,
-        row_error / (tol.absolute + rounding),
-        balanced / (tol.absolute * sizes.rows + rounding),
-    )
-    row_limit = tol.absolute * jnp.minimum(sizes.rows, 1) + rounding
-    is_broken = ~(jnp.where(system.is_equality, jnp.abs(slack), -slack) <= row_limit)
-    row_merit, any_broken, dual_size = maxima(row_merit, is_broken, jnp.abs(dual))
-    merit = jnp.maximum(jnp.max(x_merit), row_merit)
-    # An error as large as its terms has a merit of 1/rtol whatever its size, and shows no progress.
-    rank = jnp.minimum(merit * (1 + tol.relative * values / tol.absolute), jnp.finfo(x.dtype).max)
-    return Measure(
-        merit=jnp.where((merit > 1) & (merit < jnp.inf), rank, merit),
-        feasible=~any_broken & (merit < jnp.inf),
-        finite=merit < jnp.inf,
-        size=jnp.maximum(x_size, dual_size),
-        f=f,
-        f_size=f_size,
-        f_noise=ROUNDING * epsilon(x) * terms,
-        slope=slope,
-        slack=slack,
-        row_limit=row_limit,
-    )
+    return Measure(merit, ~any_unmet & (merit < np.inf), magnitude, f, f_size, allowance)
 
 
-def _expand(system: System, sizes: Sizes, x: Array) -> tuple[Array, Array, Array]:
-    """f(x), its linear term J·x, which sets its rounding noise, and the size of each row of J."""
-    if isinstance(system.map, AffineMap) and sizes.slopes is not None:
-        linear_term = system.map.M @ x
-        return linear_term + system.map.q, linear_term, sizes.slopes
-    f, derivative = jax.linearize(system.f, x)
-    probe = noise(x.shape, x.dtype)
-    linear_term = finite(derivative(x))
-    along_probe = finite(derivative(jnp.sign(probe) * 0.5 + probe))
-    along_x = linear_term / jnp.maximum(largest(x), 1)
-    return f, linear_term, jnp.maximum(jnp.abs(along_probe), jnp.abs(along_x))
+def _error(system: System, u: Array, F: Array, plain: Array, allowance: Allowance) -> Array:
+    """Each entry's violation, with its force and its distance in units of their allowances."""
+    force, distance, _ = allowance
+    error = jnp.abs(clip(F / force, (u - system.upper) / distance, (u - system.lower) / distance))
+    if system.is_box:
+        return error
+    # On any other set, the force is tested by a step that is just long enough to show beside x.
+    x, n = u[: system.n], system.n
+    step = x - system.project(x - (distance / force * F)[:n])
+    of_x = jnp.maximum(jnp.abs(step) / distance[:n], (jnp.abs(plain) / larger(force, distance))[:n])
+    return join(of_x, system.split(error)[1])
 
 
-def _linearity(
-    system: System, x: Array, f: Array, reach: Array, force: Array, matters: Array
-) -> Array:
-    """The share of its slope that f keeps, on average, while x yields to the force by `reach`."""
+def _expand(
+    system: System, norms: Norms, tol: Tolerance, x: Array, pull: Array
+) -> tuple[Array, Array, Array, Array]:
+    """f(x), the size of each entry, the size of its terms, and the linear term J·x."""
+    if isinstance(system.map, AffineMap):
+        assert norms.slopes is not None
+        M, q = system.map.M, system.map.q
+        linear = M @ x
+        terms = larger(jnp.sqrt(M.row_squares(x)), larger(jnp.abs(q), jnp.abs(linear)))
+        return linear + q, larger(norms.slopes, jnp.abs(linear + q)), terms, linear
 
-    def secant() -> Array:
-        far = system.project(x - reach / positive_or(largest(force), 1) * finite(force))
-        actual, linear = maxima(abs(system.f(far) - f), abs(system.jacobian(x) @ (far - x)))
-        return jnp.where(matters & (actual < linear), actual / linear, 1)
+    f = system.f(x)
+    # Beside a pole, J·x is vast but excuses nothing. So J is taken one rounding error further in
+    # the direction of the force, where it is large only if a root is that near.
+    yielded = system.project(x - tol.relative * jnp.abs(x) * jnp.sign(f - pull))
+    J = system.jacobian(yielded).explicit()
+    slopes = finite(J.row_norms(_PROBES_OF_SLOPES))
+    size = larger(slopes, jnp.abs(f))
+    matters = tol.relative * largest(x) * slopes > 0.01 * tol.absolute * smaller(size, 1)
 
-    return jax.lax.cond(any_item(matters), secant, lambda: jnp.ones_like(reach))
+    def linear_terms() -> tuple[Array, Array]:
+        linear = finite(J @ x)
+        terms = larger(jnp.sqrt(finite(J.row_squares(x))), jnp.abs(linear))
+        return jnp.where(matters, terms, 0), jnp.where(matters, linear, 0)
 
-
-def _complementarity(system: System, dual: Array, slack: Array) -> Array:
-    return jnp.where(system.is_equality, slack, jnp.minimum(dual, slack))
-
-
-def _merit(terms: Array, plain: Array, balanced: Array) -> Array:
-    """The larger of two errors over their limits; infinite only where a term is not finite."""
-    size = _larger(jnp.abs(plain), jnp.abs(balanced))
-    most = jnp.finfo(size.dtype).max
-    is_number = jnp.abs(plain) + jnp.abs(balanced) < most
-    return jnp.where(jnp.isfinite(terms), jnp.where(is_number, size, most), jnp.inf)
-
-
-def _larger(a: Array, b: Array) -> Array:
-    """Faster than `jnp.maximum`, which has to look for NaN."""
-    return jnp.where(a > b, a, b)
+    terms, linear = jax.lax.cond(jnp.any(matters), linear_terms, lambda: (jnp.zeros_like(f),) * 2)
+    return f, size, larger(terms, jnp.abs(f)), linear

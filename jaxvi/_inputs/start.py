@@ -4,96 +4,77 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._inputs.checks import Checked, check
-from jaxvi._jax.arrays import split
-from jaxvi._jax.lanes import any_item
-from jaxvi._jax.layout import ravel
-from jaxvi.problem import Problem
-from jaxvi.solution import Solution
+from jaxvi._inputs.arrays import read_array
+from jaxvi._inputs.constraints import Block
+from jaxvi._inputs.matrices import check_vector, for_each_row
+from jaxvi._inputs.statement import Statement
+from jaxvi._jax.arrays import join
+from jaxvi._jax.items import any_item
+from jaxvi._jax.layout import Layout, ravel
+from jaxvi._jax.types import PyTree
 from jaxvi.solvers.system import Iterate, System
-
-PyTree = Any
 
 
 class Start(NamedTuple):
-    """A checked start as the user gave it; None for what was left out."""
+    """A start as the user gave it; None for what was left out."""
 
     x: PyTree
     y: Array | None = None
     z: Array | None = None
+    marginals: dict[str, PyTree] | None = None
     r: Array | None = None
     beta: Array | None = None
     solver_index: Array | None = None
 
-    def dual(self, system: System) -> Array:
-        """y and z in one vector, zero where absent."""
-        blocks = zip((self.y, self.z), split(system.d, system.equalities), strict=True)
-        filled = [jnp.zeros_like(like) if given is None else given for given, like in blocks]
-        return ravel(filled, system.d.dtype)
+    def checked(self, statement: Statement, names: tuple[str, str]) -> "Start":
+        """Check the multipliers against the rows. Errors speak of y and z by these names."""
+        y, z = (
+            None if v is None else read_array(v, name) for v, name in zip((self.y, self.z), names)
+        )  # noqa: B905
+        of_A, of_G = (block.g.count for block in statement.rows if not block.key)
+        check_vector(y, names[0], "A", of_A)
+        check_vector(z, names[1], "G", of_G)
+        return self._replace(y=y, z=z)
 
-    def iterate(self, system: System) -> Iterate:
-        """The start projected on X, and moved inside if f is not finite there, as log(0) is not."""
-        dtype = system.d.dtype
-        x = system.project(ravel(self.x, dtype))
+    def u(self, statement: Statement) -> Array:
+        """All variables and multipliers in one vector, zero where they are absent."""
+        pieces = {0: ravel(self.x, statement.dtype)}
+        for block, firsts in statement.places():
+            if block.size:
+                pieces.update(zip(firsts, self._multipliers(block, statement.dtype), strict=True))
+        return join(*(pieces[first] for first in sorted(pieces)))
+
+    def iterate(self, statement: Statement, system: System) -> Iterate:
+        """The start projected on U, and moved inside if f is not finite there, as log(0) is not."""
+        x, dual = system.split(system.project_pair(self.u(statement)))
         if not system.is_affine:
             x = _where_f_is_finite(system, x)
-        r, beta = (jnp.asarray(jnp.nan if v is None else v, dtype) for v in (self.r, self.beta))
-        return Iterate(x, system.project_dual(self.dual(system)), r, beta)
+        r, beta = (jnp.asarray(np.nan if v is None else v, x.dtype) for v in (self.r, self.beta))
+        return Iterate(x, dual, r, beta)
 
-
-def check_start(
-    problem: Problem, x0: PyTree, y0: Any, z0: Any, names: tuple[str, str] = ("y0", "z0")
-) -> tuple[Checked, Start]:
-    """Check a problem with its start, which may be an earlier `Solution`."""
-    sizes: tuple[Array, ...] = ()
-    if isinstance(x0, Solution):
-        if x0.status.ndim:
-            raise ValueError(
-                f"x0 is a batch of solutions, of shape {x0.status.shape}, but expected one. "
-                "Map over it with jax.vmap."
-            )
-        y0, z0 = x0.y if y0 is None else y0, x0.z if z0 is None else z0
-        x0, sizes = x0.x, (x0.r, x0.beta, x0.solver_index)
-    checked, x = check(problem, x0)
-    y = _multipliers(y0, names[0], "A", checked.equalities.count)
-    z = _multipliers(z0, names[1], "G", checked.inequalities.count)
-    return checked, Start(x, y, z, *sizes)
-
-
-def prepare(problem: Problem, x0: PyTree = None) -> tuple[System, Iterate]:
-    """Return what a solver's `init` takes, to drive it by hand.
-
-    Example:
-        >>> system, start = jaxvi.solvers.prepare(jaxvi.Problem(lambda x: x - 1), jnp.zeros(1))
-        >>> solver = jaxvi.InexactADM(r=2.0)
-        >>> state = solver.step(system, solver.init(system, start))
-        >>> solver.report(system, state).x.tolist()
-        [0.25]
-    """
-    checked, start = check_start(problem, x0, None, None)
-    system = checked.system()
-    return system, start.iterate(system)
+    def _multipliers(self, block: Block, dtype: Any) -> list[Array]:
+        """Those of each side of a block. A constraint that is new, or has a new shape, gets 0."""
+        if not block.key:
+            given = self.y if block.limits.is_hard_equality else self.z
+            return [for_each_row(given, block.g.count, dtype)]
+        marginal: Any = self.marginals
+        for part in block.key:
+            marginal = marginal.get(part) if isinstance(marginal, dict) else None
+        fits = marginal is not None and Layout.of(marginal) == block.g.output
+        flat = ravel(marginal, dtype) if fits else jnp.zeros(block.g.count, dtype)
+        if block.limits.equals is not None:
+            return [flat]
+        return [jnp.maximum(sign * flat, 0) for sign in block.limits.signs]
 
 
 def _where_f_is_finite(system: System, x: Array) -> Array:
     is_unsound = ~jnp.all(jnp.isfinite(system.f(x)))
 
     def move() -> Array:
-        inside = system.apply(lambda x: system.domain.smooth_project(x, 1.0), x)
+        inside = system._ask_domain("smooth_project", x, 1.0)
         return jnp.where(is_unsound, system.project(inside), x)
 
     return jax.lax.cond(any_item(is_unsound), move, lambda: x)
-
-
-def _multipliers(value: Any, name: str, matrix: str, count: int) -> Array | None:
-    if value is None:
-        return None
-    array = jnp.asarray(value)
-    if array.size != count:
-        raise ValueError(
-            f"{name} has shape {array.shape}, but {matrix} has {count} rows: "
-            f"expected shape ({count},)."
-        )
-    return array

@@ -1,16 +1,29 @@
-"""Small array helpers that the whole core shares."""
+"""Array helpers that the whole core shares.
 
+A vector has its entries on the first axis. In a packet of items it has a second axis that runs over
+the items, of length 1 if they share the vector. A number is then a row with one value for each
+item. With the items last, a CPU's vector units are busy however short the vectors are.
+"""
+
+import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-Tree = TypeVar("Tree")
+from jaxvi._jax.types import Like, Tree
+
+# XLA's CPU compiler turns a longer reduction of one array into a tree of three kernels.
+_LONGEST_SINGLE_REDUCTION = 32
+# A longer sum is left to XLA, whose tree is parallel and loses less to rounding.
+_LONGEST_SERIAL_SUM = 4096
+# Up to this size, calling a library for a product of matrices costs more than the product.
+_LONGEST_FUSED_PRODUCT = 8
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -18,9 +31,88 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def matvec(matrix: Array, v: Array) -> Array:
+    """The product of a matrix and a vector, for one item or for a packet."""
+    if v.ndim == 1:
+        return dot(v, matrix.T)  # In this order `vmap` needs no transposition.
+    if matrix.ndim == 2 or matrix.shape[2] == 1:
+        return dot(matrix.reshape(matrix.shape[:2]), v)
+    return total(matrix * v[None], axis=1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """The product of two matrices, for one item or for a packet."""
+    return (
+        dot(a, b)
+        if a.ndim == 2 and len(b) > _LONGEST_FUSED_PRODUCT
+        else total(a[:, :, None] * b[None], axis=1)
+    )
+
+
+def total(v: Array, axis: int = 0) -> Array:
+    """The sum over an axis, as one kernel that XLA fuses with whatever computes v."""
+    length = v.shape[axis]
+    if length > _LONGEST_SERIAL_SUM:
+        return jnp.sum(v, axis)
+    if length <= _LONGEST_SINGLE_REDUCTION:
+        return _reduce(_add, [v], axis)[0]
+    half = length // 2
+    halves = [lax.slice_in_dim(v, first, first + half, axis=axis) for first in (0, half)]
+    odd = [lax.index_in_dim(v, length - 1, axis, keepdims=False)] * (length % 2)
+    return functools.reduce(jnp.add, _reduce(_add, halves, axis) + odd)
+
+
+def sums(*vectors: Array) -> list[Array]:
+    """The sum of each of several vectors of one length, in one kernel."""
+    return _reduce(_add, jnp.broadcast_arrays(*vectors), 0)
+
+
+def maxima(*vectors: Array) -> list[Array]:
+    """The maximum of each of several vectors of one length, or 0 if that is more. NaN is skipped.
+
+    Compile time grows with the number of kernels, so reductions that can share a pass do.
+    """
+    length = len(vectors[0])
+    if len(vectors) > 1 or length <= _LONGEST_SINGLE_REDUCTION:
+        return _reduce(_larger_number, jnp.broadcast_arrays(*vectors), 0)
+    half = (length + 1) // 2
+    return [larger(*_reduce(_larger_number, [vectors[0][:half], vectors[0][-half:]], 0))]
+
+
+def _reduce(
+    combine: Callable[[Array, Array], Array], arrays: list[Array], axis: int
+) -> list[Array]:
+    zeros = [np.zeros((), array.dtype) for array in arrays]
+    return lax.reduce([*arrays], zeros, lambda a, b: [*map(combine, a, b)], (axis,))
+
+
+def _add(a: Array, b: Array) -> Array:
+    # XLA hands a plain sum to a library that cannot fuse it, and is three times slower for it.
+    return lax.sub(b, lax.neg(a))
+
+
+def _larger_number(a: Array, b: Array) -> Array:
+    return lax.select(lax.bitwise_or(lax.gt(b, a), lax.ne(a, a)), b, a)
+
+
+def larger(a: Array | float, b: Array | float) -> Array:
+    """a where it is larger than b, else b. `jnp.maximum` is slower, as it has to look for NaN."""
+    return jnp.where(a > b, a, b)
+
+
+def smaller(a: Array | float, b: Array | float) -> Array:
+    """a where it is smaller than b, else b."""
+    return jnp.where(a < b, a, b)
+
+
+def clip(v: Array, lower: Array | float, upper: Array | float) -> Array:
+    """As `jnp.clip`, but an entry on a bound takes its derivative from the bound alone."""
+    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
 def inner(a: Array, b: Array) -> Array:
-    """Inner product over the last axis, written so that XLA fuses it with its operands."""
-    return jnp.sum(a * b, axis=-1)
+    """Inner product."""
+    return total(a * b)
 
 
 def norm(v: Array) -> Array:
@@ -29,42 +121,53 @@ def norm(v: Array) -> Array:
 
 
 def largest(v: Array) -> Array:
-    """The largest magnitude in a vector; 0 if it is empty. It need not pass NaN on."""
+    """The largest magnitude in a vector; 0 if it is empty. NaN is skipped."""
     return maxima(jnp.abs(v))[0]
 
 
-def maxima(*vectors: Array) -> list[Array]:
-    """The maximum of each of several vectors of one length, or 0 if that is more.
-
-    XLA compiles one kernel for every reduction, so those that can share a pass do.
-    """
-    return _reduce(lambda a, b: jax.lax.select(a > b, a, b), vectors)
-
-
-def sums(*vectors: Array) -> list[Array]:
-    """The sum of each of several vectors of one length, in one pass."""
-    return _reduce(jax.lax.add, vectors)
-
-
-def _reduce(combine: Callable[[Array, Array], Array], vectors: tuple[Array, ...]) -> list[Array]:
-    zeros = [np.zeros((), v.dtype) for v in vectors]
-    return jax.lax.reduce([*vectors], zeros, lambda a, b: [*map(combine, a, b)], (0,))
+def any_entry(mask: Array) -> Array:
+    """Whether a mask holds for any entry, item by item."""
+    return maxima(mask)[0]
 
 
 def join(*vectors: Array) -> Array:
     """Concatenate vectors. Empty ones are left out, for the reason given in `split`."""
-    filled = [v for v in vectors if v.size] or [vectors[0]]
+    items = jnp.broadcast_shapes(*(v.shape[1:] for v in vectors))
+    filled = [jnp.broadcast_to(v, (len(v), *items)) for v in vectors if len(v)]
+    if not filled:
+        return jnp.zeros((0, *items), vectors[0].dtype)
     return filled[0] if len(filled) == 1 else jnp.concatenate(filled)
 
 
 def split(v: Array, *cuts: int) -> list[Array]:
-    """Cut the last axis.
+    """Cut a vector at the given positions.
 
     An empty piece is made afresh: after an empty slice of a concatenation, XLA (as of JAX 0.12)
     can fail to compile the LAPACK calls in the same program.
     """
-    spans = itertools.pairwise((0, *cuts, v.shape[-1]))
-    return [v[..., i:j] if j > i else jnp.zeros((*v.shape[:-1], 0), v.dtype) for i, j in spans]
+    spans = itertools.pairwise((0, *cuts, len(v)))
+    return [v[i:j] if j > i else jnp.zeros((0, *v.shape[1:]), v.dtype) for i, j in spans]
+
+
+def shared(array: Any, vector: Like) -> Array:
+    """An array that all items share, with an axis of items if `vector` has one."""
+    return jnp.reshape(array, np.shape(array) + (1,) * (vector.ndim - 1))
+
+
+def positions(length: int, vector: Like) -> Array:
+    """0, 1, ..., length - 1, as a vector that the items of `vector` share."""
+    return shared(lax.iota(np.int32, length), vector)
+
+
+def each_item(value: Any, vector: Like, dtype: Any = None) -> Array:
+    """A number for each item of `vector`, by default in its dtype."""
+    return jnp.broadcast_to(jnp.asarray(value, dtype or vector.dtype), vector.shape[1:])
+
+
+def diagonal_matrix(v: Array) -> Array:
+    """The matrix with v on its diagonal."""
+    index = positions(len(v), v)
+    return jnp.where(index[:, None] == index[None], v[:, None], 0)
 
 
 def finite(v: Array) -> Array:
@@ -74,25 +177,20 @@ def finite(v: Array) -> Array:
 
 def positive_or(v: Array, default: Array | float) -> Array:
     """v where it is positive and finite, else the default."""
-    return jnp.where((v > 0) & (v < jnp.inf), v, default)
-
-
-def epsilon(v: Any) -> float:
-    """The rounding unit of v's dtype."""
-    return float(jnp.finfo(v.dtype).eps)
+    return jnp.where((v > 0) & (v < np.inf), v, default)
 
 
 def select(condition: Array, new: Tree, old: Tree) -> Tree:
-    """`jnp.where` over pytrees. Leaves that are the same object stay unbatched under `vmap`."""
+    """`jnp.where` over pytrees. A leaf that is the same in both stays shared among the items."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
-def noise(shape: tuple[int, ...], dtype: Any) -> Array:
-    """Fixed pseudo-random numbers in (-1, 1), far cheaper to compile than `jax.random`."""
+def pseudo_random(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Fixed numbers that look uniform on (-1, 1), far cheaper to compile than `jax.random`."""
     count = math.prod(shape)
     # A few numbers are cheaper as constants; many would swell the program.
     arange: Any = np.arange if count <= 4096 else jnp.arange
     bits = arange(1, count + 1, dtype=np.uint32) * np.uint32(0x9E3779B1)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
-    return jnp.asarray(((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape)
+    return jnp.asarray((((bits >> 9).astype(dtype) + 0.5) / 2**22 - 1).reshape(shape))

@@ -1,52 +1,117 @@
 """`jit` for the library's own programs, which are long chains of small kernels."""
 
+import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvi._jax.types import PyTree
+
 Function = TypeVar("Function", bound=Callable)
+
+PREFIX = "jaxvi_"
+"""How the names of the library's own jitted functions begin."""
 
 # Where XLA still offers its older CPU code generator, that compiles these programs twice as fast.
 _QUICK = {"xla_cpu_use_fusion_emitters": False}
 _LARGEST_FOLDED = 1024
 
 
-def compiled(function: Function, *, differentiable: bool = False) -> Function:
-    """As `equinox.filter_jit`, with quick compilation where the call is the outermost one.
+class Skeleton(NamedTuple):
+    """A pytree without its arrays: hashable, so that it can key a compilation."""
 
-    Compiler options cannot be nested, and a derivative may be staged into a `jit` later on.
+    structure: Any
+    others: tuple[tuple[int, type, Any], ...]
+    """The position, type and value of each leaf that is no array."""
+
+    def fill(self, arrays: Any) -> PyTree:
+        """Put the arrays back."""
+        leaves = list(arrays)
+        for position, _, value in self.others:
+            leaves.insert(position, value)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def separate(tree: PyTree) -> tuple[list[Any], Skeleton]:
+    """The arrays of a pytree, and the rest of it."""
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple((k, type(leaf), leaf) for k, leaf in enumerate(leaves) if not is_array(leaf))
+    return [*filter(is_array, leaves)], Skeleton(structure, others)
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+
+
+def compiled(function: Function, *, differentiable: bool = False) -> Function:
+    """As `jax.jit`, with all leaves static that are no arrays, and quick compilation if possible.
+
+    Only the outermost `jit` takes compiler options, and a derivative may be staged into one later.
     """
-    jit: Callable = eqx.filter_jit
-    nested, outermost = jit(function), jit(function, compiler_options=_QUICK)
+
+    def flat(skeleton: Skeleton, arrays: list[Any]) -> PyTree:
+        with own_conventions():
+            return function(*skeleton.fill(arrays))
+
+    flat.__name__ = PREFIX + function.__name__.lstrip("_")
+    nested = jax.jit(flat, static_argnums=0)
+    outermost = jax.jit(flat, static_argnums=0, compiler_options=_QUICK)
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        is_inner = is_staging() or (differentiable and has_tracers(args))
-        return (nested if is_inner or not _has_quick_option() else outermost)(*args)
+    def call(*args: Any) -> PyTree:
+        arrays, skeleton = separate(args)
+        is_nested = is_staging() or (differentiable and has_tracers(arrays))
+        return (nested if is_nested or not _has_quick_option() else outermost)(skeleton, arrays)
 
     return cast(Function, call)
 
 
-def opaque(tree: Any) -> Any:
+@contextlib.contextmanager
+def own_conventions() -> Iterator[None]:
+    """Trace with full-precision products, in users' derivative rules too, and usual promotion."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),  # A number for each item broadcasts along a vector.
+    ):
+        yield
+
+
+def shapes_of(function: Callable, *args: PyTree) -> PyTree:
+    """As `jax.eval_shape` for a function of the library, remembered by the arguments' types."""
+    arrays, skeleton = separate(args)
+    types = tuple((a.shape, a.dtype, getattr(a, "weak_type", False)) for a in arrays)
+    return _shapes_of(function, skeleton, types, jnp.result_type(float))
+
+
+@functools.lru_cache(maxsize=256)
+def _shapes_of(function: Callable, skeleton: Skeleton, types: tuple, _float: Any) -> PyTree:
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    return jax.eval_shape(lambda arrays: function(*skeleton.fill(arrays)), shapes)
+
+
+def hidden_from_folding(tree: PyTree) -> PyTree:
     """Hide large arrays from XLA's constant folding, which takes a minute for a million entries."""
-    is_large = lambda leaf: eqx.is_array(leaf) and leaf.size > _LARGEST_FOLDED
-    hide = lambda leaf: jax.lax.optimization_barrier(leaf) if is_large(leaf) else leaf
+
+    def hide(leaf: Any) -> Any:
+        is_large = is_array(leaf) and leaf.size > _LARGEST_FOLDED
+        return jax.lax.optimization_barrier(leaf) if is_large else leaf
+
     return jax.tree.map(hide, tree) if is_staging() else tree
 
 
-def has_tracers(tree: Any) -> bool:
+def has_tracers(tree: PyTree) -> bool:
     """Whether any leaf is traced, by `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_staging() -> bool:
     """Whether a `jit`, `scan` or the like is tracing: then even work on constants is traced."""
-    return has_tracers(jnp.negative(np.int32(0)))
+    return isinstance(jnp.negative(np.int32(0)), jax.core.Tracer)
 
 
 @functools.cache

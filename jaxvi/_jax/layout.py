@@ -6,14 +6,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvi._jax.arrays import join, split
-
-PyTree = Any
+from jaxvi._jax.module import Struct, static
+from jaxvi._jax.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,24 +33,24 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def unflatten(self, flat: Array) -> PyTree:
-        """Shape the last axis as x; axes before it stay in front."""
+        """Give a vector the shape of x."""
         ends = list(itertools.accumulate(map(math.prod, self.shapes)))
-        pieces = split(flat, *ends[:-1])
-        shaped = zip(pieces, self.shapes, strict=True)
-        return self.structure.unflatten(p.reshape(flat.shape[:-1] + s) for p, s in shaped)
+        pieces = zip(split(flat, *ends[:-1]), self.shapes, strict=True)
+        return self.structure.unflatten(piece.reshape(shape) for piece, shape in pieces)
 
     def template(self, dtype: Any) -> PyTree:
+        """The shapes of x without values, as `jax.eval_shape` takes them."""
         return self.structure.unflatten(jax.ShapeDtypeStruct(s, dtype) for s in self.shapes)
 
     def __str__(self) -> str:
         return str(self.structure.unflatten(self.shapes))
 
 
-class Flat(eqx.Module):
+class Flat(Struct):
     """A function of x as a function of the flat vector, with a flat result of the same dtype."""
 
     function: Callable
-    layout: Layout = eqx.field(static=True)
+    layout: Layout = static()
 
     def __call__(self, x: Array) -> Array:
         return ravel(self.function(self.layout.unflatten(x)), x.dtype)
@@ -58,16 +58,36 @@ class Flat(eqx.Module):
 
 def ravel(x: PyTree, dtype: Any = None) -> Array:
     """All entries of a pytree in one vector."""
-    leaves = [jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(x)]
-    return join(*leaves)
+    return join(*(jnp.ravel(jnp.asarray(leaf, dtype)) for leaf in jax.tree.leaves(x)))
+
+
+def as_array(value: Any) -> Array:
+    """As `jnp.asarray`, but known values stay known under `jit`, and pandas objects are welcome."""
+    if isinstance(value, jax.Array):
+        return value
+    if hasattr(value, "to_numpy"):
+        value = from_pandas(value)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        return jnp.asarray(value)  # An array that is made at once in a `shard_map` cannot leave it.
+    with jax.ensure_compile_time_eval():
+        return jnp.array(value)
+
+
+def from_pandas(table: Any) -> np.ndarray:
+    """The values of a Series or DataFrame, in its own order; a missing one is NaN."""
+    values = np.asarray(table.to_numpy())
+    return table.to_numpy(dtype=float, na_value=np.nan) if values.dtype == object else values
 
 
 def as_point(x: PyTree) -> PyTree:
     """Make every leaf an array. A list of numbers is one array; a tuple or dict is a pytree."""
-    return jax.tree.map(jnp.asarray, x, is_leaf=is_list_of_numbers)
+    return jax.tree.map(as_array, x, is_leaf=is_list_of_numbers)
 
 
 def is_list_of_numbers(x: Any) -> bool:
     """Whether x is a list, perhaps nested, of scalars."""
-    scalar = lambda v: isinstance(v, int | float) or getattr(v, "shape", None) == ()
-    return isinstance(x, list) and all(scalar(v) or is_list_of_numbers(v) for v in x)
+    return isinstance(x, list) and all(_is_scalar(v) or is_list_of_numbers(v) for v in x)
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, int | float) or getattr(value, "shape", None) == ()

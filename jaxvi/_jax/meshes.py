@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-PyTree = Any
+from jaxvi._jax.types import PyTree
 
 _is_in_batch = contextvars.ContextVar("is_in_batch", default=False)
 

@@ -1,18 +1,16 @@
-"""Computes a sparse Jacobian from a few products with it (Curtis, Powell and Reid).
+"""Colours a sparse Jacobian, so that a few products give all its entries (Curtis, Powell and Reid).
 
 Columns that share no row get the same colour, and one forward product gives all their entries.
 A long row would need a colour for each of its entries, so long rows are coloured in the same way
 among themselves, and come from reverse products.
 """
 
-import dataclasses
-from collections.abc import Callable
 from itertools import pairwise
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+
+from jaxvi._linalg.compressed import Colouring
 
 # With more products than this, a Jacobian costs as much as a whole Krylov solve.
 MAX_PRODUCTS = 100
@@ -24,30 +22,6 @@ REVERSE_OVERHEAD = 4
 CHUNK = 10_000
 # The colour of a row or column that is in no product.
 NO_COLOUR = -1
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
-class Colouring:
-    """The entries of a Jacobian, and the products that give them.
-
-    Attributes:
-        rows, columns: The coordinates of the entries, sorted by row and then by column.
-        column_colours, row_colours: The forward product that each column is in, and the reverse
-            product that each row is in.
-        sources: Each entry's place in the results of all the products, laid end to end.
-        shape: The shape of the Jacobian.
-        forward, reverse: The numbers of products.
-    """
-
-    rows: np.ndarray | jax.Array
-    columns: np.ndarray | jax.Array
-    column_colours: np.ndarray | jax.Array
-    row_colours: np.ndarray | jax.Array
-    sources: np.ndarray | jax.Array
-    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
-    forward: int = dataclasses.field(metadata={"static": True})
-    reverse: int = dataclasses.field(metadata={"static": True})
 
 
 def colour(pattern: sp.sparray) -> Colouring | None:
@@ -88,36 +62,6 @@ def colour(pattern: sp.sparray) -> Colouring | None:
             rows, columns, column_colours, row_colours, sources, shape, forward, reverse
         )
     return None
-
-
-def jacobian_values(
-    function: Callable[[jax.Array], jax.Array], x: jax.Array, colouring: Colouring
-) -> jax.Array:
-    """Return the entries of the Jacobian at the vector x, in the order of `colouring.rows`.
-
-    A slope that is not finite spoils only the rows that it occurs in, and its own column in the
-    long rows, since a product multiplies it by the zeros of the other colours.
-    """
-
-    def derivative_along(direction: jax.Array) -> jax.Array:
-        return jax.jvp(function, (x,), (direction,))[1]
-
-    products = []
-    if colouring.forward:
-        directions = _indicators(colouring.column_colours, colouring.forward, x.dtype)
-        products.append(jax.vmap(derivative_along)(directions).ravel())
-    if colouring.reverse:
-        value, pull_back = jax.vjp(function, x)
-        weights = _indicators(colouring.row_colours, colouring.reverse, value.dtype)
-        products.append(jax.vmap(pull_back)(weights)[0].ravel())
-    if not products:
-        return jnp.zeros(0, x.dtype)
-    results = jnp.concatenate(products).at[colouring.sources]
-    return results.get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _indicators(colours: np.ndarray | jax.Array, count: int, dtype: np.dtype) -> jax.Array:
-    return (jnp.arange(count, dtype=jnp.int32)[:, None] == colours[None, :]).astype(dtype)
 
 
 def _count(colours: np.ndarray) -> int:

@@ -1,13 +1,26 @@
-"""Dense solves."""
+"""Dense factorisations: LAPACK's LU, and Gauss-Jordan elimination for packets of tiny matrices."""
 
+import abc
+import dataclasses
+import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import lu_factor, lu_solve
+from jax import Array, lax
 
-from jaxvi._jax.lanes import LAPACK_CAN_DEADLOCK, grouped, items_last
+from jaxvi._jax.arrays import diagonal_matrix, join, matmul, matvec, maxima, positions, split, total
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg.kkt import KKT, Factorisation
+from jaxvi._linalg.operators import Dense
+from jaxvi._linalg.precision import Precision
+
+if TYPE_CHECKING:
+    from jaxvi._linalg.structure import Structure
+
+TINY = 32
+"""The most unknowns for which elimination across a packet beats a LAPACK call for each item."""
 
 AUTOMATIC_LIMIT = 2500
 """The most unknowns for which a derivative, or a batch with shared matrices, is factorised."""
@@ -18,8 +31,10 @@ NEWTON_LIMIT = 4096
 LIMIT = 8192
 """The most unknowns for which one is made at all: 512 MiB in float64, and several copies."""
 
-TINY = 32
-"""The most unknowns for which `invert` beats LAPACK."""
+LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 12)
+"""Older jaxlibs wait for their own thread pool, so batched LAPACK calls must not overlap."""
+
+_LONGEST_UNROLLED = 4
 
 
 def require_fit(size: int, what: str, alternative: str) -> None:
@@ -31,42 +46,162 @@ def require_fit(size: int, what: str, alternative: str) -> None:
         )
 
 
-def lu(matrix: Array) -> tuple[Array, Array]:
-    """The LU factors and their pivots."""
-    return _guarded(lambda matrix, _: lu_factor(matrix, check_finite=False))(matrix, None)
+@dataclasses.dataclass(frozen=True)
+class DenseFactorisation(Factorisation):
+    """K as a full matrix."""
+
+    @property
+    def forms_jacobian(self) -> bool:
+        return True
+
+    def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        solve = self.of_matrix(kkt.dense())
+        return lambda b: kkt.project(solve(b))
+
+    @abc.abstractmethod
+    def of_matrix(self, matrix: Array) -> VectorMap:
+        """Return b -> matrix⁻¹b."""
 
 
-def factor(matrix: Array) -> Callable[..., Array]:
-    """Return `solve(b, transposed)` from one LU factorisation."""
-    factors = lu(matrix)
+@dataclasses.dataclass(frozen=True)
+class LU(DenseFactorisation):
+    """LU with row exchanges: the most robust."""
 
-    def solve(b: Array, transposed: bool) -> Array:
-        trans = int(transposed)
-        return _guarded(lambda factors, b: lu_solve(factors, b, trans, check_finite=False))(
-            factors, b
-        )
-
-    return solve
+    def of_matrix(self, matrix: Array) -> VectorMap:
+        return lu_solver(matrix)
 
 
-def _guarded(call: Callable) -> Callable:
-    """Go item by item where several CPU devices could be in LAPACK at once."""
-    overlaps = jax.default_backend() == "cpu" and jax.local_device_count() > 1
-    return grouped(call, lambda _: 1) if LAPACK_CAN_DEADLOCK and overlaps else call
+@dataclasses.dataclass(frozen=True)
+class Elimination(DenseFactorisation):
+    """The inverse by Gauss-Jordan elimination. Only an f that is not monotone needs pivoting."""
+
+    pivoting: bool = False
+
+    def of_matrix(self, matrix: Array) -> VectorMap:
+        if self.pivoting:
+            return _pivoting_solver(matrix)
+        return functools.partial(matvec, invert(matrix))
 
 
-@items_last
-def invert(matrices: Array) -> Array:
+@dataclasses.dataclass(frozen=True)
+class Condensed(Factorisation):
+    """For many inequalities in few variables: each adds its stiffness to J, and drops out."""
+
+    inner: DenseFactorisation
+    equalities: int
+
+    @property
+    def forms_jacobian(self) -> bool:
+        return True
+
+    def least_r(self, like: Any) -> float:
+        return Precision.of(like).weak_regularisation
+
+    def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        kept = kkt.n + self.equalities
+        A, G = split(kkt.C.dense(), self.equalities)
+        weights = (kkt.slope / kkt.diagonal)[kept:]
+        J = kkt.J.dense() + matmul(G.swapaxes(0, 1), weights[:, None] * G)
+        small = kkt._replace(J=Dense(J), C=Dense(A), slope=kkt.slope[:kept])
+        solve_small = self.inner.factorise(small, structure)
+
+        def solve(b: Array) -> Array:
+            for_x, for_y, for_z = split(b, kkt.n, kept)
+            move = solve_small(join(for_x + Dense(G).T @ (weights * for_z), for_y))
+            return join(move, weights * (for_z - Dense(G) @ move[: kkt.n]))
+
+        return solve
+
+
+def lu_solver(matrix: Array) -> VectorMap:
+    """Return b -> matrix⁻¹b, from one LU factorisation for each item."""
+    if matrix.ndim == 2 or matrix.shape[2] == 1:
+        factors, _, order = lax.linalg.lu(matrix.reshape(matrix.shape[:2]))
+        return functools.partial(_substitute, factors, order)
+    factors, _, order = _for_each(lax.linalg.lu, jnp.moveaxis(matrix, 2, 0))
+    return lambda b: _for_each(_substitute, factors, order, b.T).T
+
+
+def _substitute(factors: Array, order: Array, b: Array) -> Array:
+    x = b.reshape(len(b), -1).at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    x = lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors, x, left_side=True).reshape(b.shape)
+
+
+def _for_each(function: Callable, *stacks: Array) -> Any:
+    """`vmap`; but item by item where several CPU devices could be in LAPACK at once."""
+    if LAPACK_CAN_DEADLOCK and jax.default_backend() == "cpu" and jax.local_device_count() > 1:
+        return lax.map(lambda parts: function(*parts), stacks)
+    return jax.vmap(function)(*stacks)
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a regularised monotone matrix, in the way that is fastest for its size."""
+    if len(matrix) <= TINY:
+        return invert(matrix)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def of_one(matrix: Array) -> Array:
+        return lu_solver(matrix)(identity)
+
+    if matrix.ndim == 2 or matrix.shape[2] == 1:
+        return of_one(matrix.reshape(matrix.shape[:2])).reshape(matrix.shape)
+    return jnp.moveaxis(_for_each(of_one, jnp.moveaxis(matrix, 2, 0)), 0, 2)
+
+
+def invert(matrix: Array) -> Array:
     """Invert a tiny matrix by Gauss-Jordan elimination, without pivoting.
 
-    In a batch this is several times faster than a LAPACK call for each item. The leading minors
-    must be positive, as those of a regularised monotone matrix are.
+    The leading minors must be positive, as those of a regularised monotone matrix are.
     """
+    index = positions(len(matrix), matrix[0])
 
-    def sweep(k: Array, table: Array) -> Array:
-        is_pivot = jnp.arange(len(table))[:, None] == k
-        row = jnp.where(is_pivot, 1, table[k]) / table[k, k][None]
-        rest = jnp.where(is_pivot[None], 0, table) - table[:, k][:, None] * row[None]
-        return jnp.where(is_pivot[:, None], row[None], rest)
+    def exchange(k: Array, table: Array) -> Array:
+        row = lax.dynamic_index_in_dim(table, k, 0, False, allow_negative_indices=False)
+        column = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+        return _exchange(table, index == k, row, index == k, column, pivot)
 
-    return jax.lax.fori_loop(0, len(matrices), sweep, matrices)
+    if len(matrix) <= _LONGEST_UNROLLED:
+        return functools.reduce(lambda table, k: exchange(k, table), range(len(matrix)), matrix)  # type: ignore[arg-type]
+    return lax.fori_loop(0, len(matrix), exchange, matrix)
+
+
+def _exchange(
+    table: Array, is_row: Array, row: Array, is_column: Array, column: Array, pivot: Array
+) -> Array:
+    """Solve the pivot's equation for its unknown, and put that into the other equations."""
+    row = jnp.where(is_column, 1, row) / pivot
+    rest = jnp.where(is_column[None], 0, table) - column[:, None] * row[None]
+    return jnp.where(is_row[:, None], row[None], rest)
+
+
+def _pivoting_solver(matrix: Array) -> VectorMap:
+    """As `invert`, with the largest entry of each column as its pivot. No row is moved."""
+    size, index = len(matrix), positions(len(matrix), matrix[0])
+
+    def exchange(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, turns = carry
+        column = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
+        # A slight bias by position breaks ties, so that one reduction finds one row.
+        sizes = jnp.where(turns == size, (jnp.abs(column) + tiny) * bias, -1)
+        is_row = sizes >= maxima(lax.optimization_barrier(sizes))[0]
+        row = total(jnp.where(is_row[:, None], table, 0))
+        pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+        return _exchange(table, is_row, row, index == k, column, pivot), jnp.where(is_row, k, turns)
+
+    tiny, bias = Precision.of(matrix).tiny, 1 - 0.0013 * index.astype(matrix.dtype)
+    unused = jnp.full(matrix.shape[1:], size, jnp.int32)
+    table, turns = lax.fori_loop(jnp.int32(0), jnp.int32(size), exchange, (matrix, unused))
+    order = (turns[None] == index[:, None]).astype(matrix.dtype)
+    return lambda b: matvec(order, matvec(table, matvec(order, b)))
+
+
+def log_determinant(matrix: Array, shift: float) -> Array:
+    """log |det(matrix + shift·I)|."""
+    shifted = matrix + diagonal_matrix(jnp.full_like(matrix[0], shift))
+
+    def of_one(matrix: Array) -> Array:
+        return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lax.linalg.lu(matrix)[0]))))
+
+    return of_one(shifted) if matrix.ndim == 2 else _for_each(of_one, jnp.moveaxis(shifted, 2, 0))

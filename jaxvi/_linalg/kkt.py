@@ -1,144 +1,151 @@
 """The one linear system behind Newton steps, interior steps and derivatives.
 
-With F' = [[J, -Cᵀ], [C, 0]] and the slope P' of the projection on U, it is
+With F' = [[J, -Cᵀ], [C, 0]] and the slope P' of the projection on U, its matrix is
 
     K = (F' + rI) P' + I - P'.
 
-P' is symmetric with eigenvalues in [0, 1], so K is regular for monotone f and any r > 0.
+P' is symmetric with eigenvalues in [0, 1], so K is regular for monotone f and any r > 0. Solvers
+ask for the move z = P'K⁻¹b. On a box, P' is a diagonal p: then z is 0 where p = 0, and elsewhere
+solves (F' + rI + D) z = b with D = (1 - p) / p, the stiffness of the bounds.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+import abc
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import dot, finite, join, noise, positive_or, split
-from jaxvi._linalg import dense
-from jaxvi._linalg.krylov import Preconditioner, conjugate_gradients, gmres
-from jaxvi._linalg.operators import Dense, Derivative, Operator, Scaled, negative
-from jaxvi.solvers.system import System
+from jaxvi._jax.arrays import diagonal_matrix, finite, join, matmul, split
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg.operators import Entries, Mirrored, Operator, negative, take
+from jaxvi._linalg.precision import Precision
 
-Method = Literal["elimination", "lu", "krylov"]
-
-_SCHUR_STEPS = 5000
-
-
-class Slope(NamedTuple):
-    """P': a vector for the multipliers; for x a vector if X is a box, else an operator."""
-
-    x: Array | Operator
-    dual: Array
-
-    @staticmethod
-    def at(system: System, w: Array) -> "Slope":
-        """The slope of the projection on U at w."""
-        x, dual = system.split(w)
-        of_x = Derivative(system.project, x, system.n)
-        of_dual = Derivative(system.project_dual, dual, dual.size) @ jnp.ones_like(dual)
-        return Slope(of_x @ jnp.ones_like(x) if system.is_box else of_x, of_dual)
-
-    def of_x(self, v: Array) -> Array:
-        return self.x @ v if isinstance(self.x, Operator) else self.x * v
-
-    def __matmul__(self, v: Array) -> Array:
-        x, dual = split(v, v.size - self.dual.size)
-        return join(self.of_x(x), self.dual * dual)
+if TYPE_CHECKING:
+    from jaxvi._linalg.structure import Structure
 
 
 class KKT(NamedTuple):
-    """The matrix K of the module's docstring."""
+    """The matrix K of the module's docstring.
+
+    Attributes:
+        slope: The diagonal of P', for x and then for the multipliers.
+        coupled: P' on x, where X is no box. The diagonal is then 1 on x.
+    """
 
     J: Operator
     C: Operator
-    slope: Slope
+    slope: Array
     r: Array | float
+    coupled: Operator | None = None
+
+    @property
+    def n(self) -> int:
+        return self.J.shape[0]
 
     @property
     def adjoint(self) -> "KKT":
-        """K with F'ᵀ in place of F'."""
+        """K with F'ᵀ in place of F'. Its P'K⁻¹ is the transpose of this one's."""
         return self._replace(J=self.J.T, C=negative(self.C))
 
-    def apply_derivative(self, v: Array) -> Array:
-        """(F' + rI) v."""
-        x, dual = split(v, self.J.shape[0])
+    @property
+    def diagonal(self) -> Array:
+        """The diagonal that K adds to F'P', on a box."""
+        return self.r * self.slope + (1 - self.slope)
+
+    def project(self, v: Array) -> Array:
+        """P'v."""
+        if self.coupled is None:
+            return self.slope * v
+        x, dual = split(self.slope * v, self.n)
+        return join(self.coupled @ x, dual)
+
+    def derivative(self, v: Array) -> Array:
+        """(F' + rI) v. An infinite slope of f is passed over, as a bound may hold its entry."""
+        x, dual = split(v, self.n)
         return join(finite(self.J @ x) - self.C.T @ dual, self.C @ x) + self.r * v
 
     def __matmul__(self, v: Array) -> Array:
-        moved = self.slope @ v
-        return self.apply_derivative(moved) + v - moved
+        move = self.project(v)
+        return self.derivative(move) + (v - move)
 
     def dense(self) -> Array:
-        J, C, slope = finite(self.J.dense()), self.C.dense(), self.slope
-        (k, n), dtype = C.shape, C.dtype
-        left = jnp.concatenate([J + self.r * jnp.eye(n, dtype=dtype), C])
-        right = jnp.concatenate([-C.T, self.r * jnp.eye(k, dtype=dtype)])
-        if isinstance(slope.x, Operator):
-            P = slope.x.dense()
-            left = dot(left, P) + jnp.pad(jnp.eye(n, dtype=dtype) - P, ((0, k), (0, 0)))
-            diagonal = join(jnp.ones(n, dtype), slope.dual)
-        else:
-            diagonal = join(slope.x, slope.dual)
-        return jnp.concatenate([left, right], 1) * diagonal[None, :] + jnp.diag(1 - diagonal)
+        J, C = finite(self.J.dense()), self.C.dense()
+        left = join(J, C)
+        diagonal = self.diagonal
+        if self.coupled is not None:
+            P = self.coupled.dense()
+            below = jnp.zeros(C.shape, C.dtype)
+            left = matmul(left, P) + join((self.r - 1) * P, below)
+            diagonal = join(self.slope[: self.n], diagonal[self.n :])
+        right = join(-C.swapaxes(0, 1), jnp.zeros((len(C), len(C), *C.shape[2:]), C.dtype))
+        derivative = join(left.swapaxes(0, 1), right.swapaxes(0, 1)).swapaxes(0, 1)
+        return derivative * self.slope[None] + diagonal_matrix(diagonal)
 
-    def solver(self, method: Method, rtol: float, products: int) -> Callable[[Array], Array]:
-        """Return b -> K⁻¹b: exact, or as far as a Krylov method gets."""
-        if method == "elimination":
-            return functools.partial(dot, dense.invert(self.dense()))
-        if method == "lu":
-            return functools.partial(dense.factor(self.dense()), transposed=False)
-        precondition = self.preconditioner(factorise=self.C.shape[0] <= dense.NEWTON_LIMIT)
-        return lambda b: gmres(self.__matmul__, precondition, b, rtol, products)[0]
+    def balanced_entries(self) -> tuple[Entries, Entries]:
+        """The entries of J and of C in √p (F' + rI) √p + I - p, on a box.
 
-    def preconditioner(self, floor: float = 0.0, factorise: bool = False) -> Preconditioner:
-        """K⁻¹ with J replaced by a diagonal, through the Schur complement of the rows.
-
-        Near a vertex that complement stalls conjugate gradients, and it pays to `factorise` it.
+        That matrix takes √p b to z / √p, and unlike K it is symmetric up to signs where J is.
         """
-        C, slope, r = self.C, self.slope, self.r + floor
-        # Entries that a bound holds drop out of K, and may have been scaled to any size.
-        moves = (slope.of_x(noise(C.shape[1:], C.dtype)) != 0).astype(C.dtype)
-        diagonal = finite(Scaled(moves, self.J, moves).row_norms()) + r
-        if isinstance(slope.x, Operator):
-            weights = 1 / jnp.maximum(diagonal, jnp.sum(diagonal) / positive_or(jnp.sum(moves), 1))
-            root = jnp.sqrt(weights)
-            respond = lambda v: root * slope.of_x(root * v)
-            invert = lambda v: v - slope.of_x(v) + slope.of_x(weights * slope.of_x(v))
-        else:
-            inverse = 1 / (diagonal * slope.x + (1 - slope.x))
-            weights = slope.x * inverse
-            respond, invert = (lambda v: weights * v), (lambda v: inverse * v)
-        active, own = jnp.sqrt(slope.dual), r * slope.dual + (1 - slope.dual)
-        schur = lambda v: active * (C @ respond(C.T @ (active * v))) + own * v
-        if own.size == 0:
-            return lambda b: (invert(b), jnp.asarray(0))
-        if factorise:
-            direct = dense.factor(_matrix_of(schur, own))
-            solve_schur = lambda b: (direct(b, False), jnp.asarray(0))
-        else:
-            sizes = slope.dual * C.row_squares(jnp.sqrt(weights)) + own
-            solve_schur = lambda b: conjugate_gradients(schur, sizes, b, 1e-4, _SCHUR_STEPS)
-
-        def solve(b: Array) -> tuple[Array, Array]:
-            top, bottom = split(b, C.shape[1])
-            dual, steps = solve_schur(active * (bottom - C @ respond(top)))
-            top = top + C.T @ (active * dual)
-            passive = (bottom - C @ respond(top)) / own
-            rows = jnp.where(slope.dual > 0.5, dual / positive_or(active, 1), passive)
-            return join(invert(top), rows), steps
-
-        return solve
+        J, C = self.J.entries(), self.C.entries()
+        assert J is not None and C is not None
+        x, dual = split(jnp.sqrt(self.slope), self.n)
+        return (
+            J._replace(values=take(x, J.rows) * J.values * take(x, J.columns)),
+            C._replace(values=take(dual, C.rows) * C.values * take(x, C.columns)),
+        )
 
 
-def _matrix_of(product: Callable[[Array], Array], like: Array) -> Array:
-    """A symmetric map's matrix, row by row: all at once would take a long vector for each."""
-    index = jnp.arange(like.size)
-    return jax.lax.map(lambda k: product((index == k).astype(like.dtype)), index)
+def all_entries(J: Entries, C: Entries, diagonal: Array, n: int) -> Entries:
+    """The entries of [[J, -Cᵀ], [C, 0]] plus a diagonal."""
+    everything = jnp.arange(len(diagonal), dtype=J.rows.dtype)
+    return Entries(
+        join(J.rows, C.rows + n, C.columns, everything),
+        join(J.columns, C.columns, C.rows + n, everything),
+        join(J.values, C.values, -C.values, diagonal),
+    )
 
 
-def jacobian(system: System, x: Array, is_dense: bool) -> Operator:
-    """The Jacobian of f, formed if a dense solve will need it anyway."""
-    J = system.jacobian(x)
-    return Dense(finite(J.dense())) if is_dense and not system.is_affine else J
+@dataclasses.dataclass(frozen=True)
+class Factorisation(abc.ABC):
+    """A way to solve with K."""
+
+    def solver(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        """Factorise K, and return b -> P'K⁻¹b. A row with two limits enters the factor once."""
+        if not isinstance(kkt.C, Mirrored):
+            return self.factorise(kkt, structure)
+        return _solver_of_merged(self, kkt, kkt.C, structure)
+
+    @abc.abstractmethod
+    def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        """As `solver`, taking the rows as they are."""
+
+    def least_r(self, like: Any) -> float:
+        """The least r with which it stays accurate where F' is singular."""
+        return Precision.of(like).regularisation
+
+    @property
+    def forms_jacobian(self) -> bool:
+        """Whether it forms J densely, so that others may as well use that matrix."""
+        return False
+
+
+def _solver_of_merged(
+    factorisation: Factorisation, kkt: KKT, C: Mirrored, structure: "Structure"
+) -> VectorMap:
+    """The two multipliers of a row act as springs in parallel, whose compliances add up."""
+    single, lower, upper = C.sides(kkt.slope / kkt.diagonal)
+    both = lower + upper
+    share = lower / jnp.where(both > 0, both, 1)
+    # The slope with that compliance, p / (rp + 1 - p), or 1 if none has so much.
+    slope = jnp.minimum(both / (1 + both * (1 - kkt.r)), 1)
+    merged = kkt._replace(C=C.operator, slope=join(kkt.slope[: len(single)], slope))
+    solve = factorisation.factorise(merged, structure)
+
+    def solve_both(b: Array) -> Array:
+        rest, for_lower, for_upper = C.sides(b)
+        rest, net = split(solve(join(rest, share * for_lower - (1 - share) * for_upper)), len(rest))
+        common = share * upper * (for_lower + for_upper)
+        return join(rest, common + share * net, common - (1 - share) * net)
+
+    return solve_both

@@ -1,4 +1,4 @@
-"""Matrix-free solves.
+"""GMRES and conjugate gradients, for one item.
 
 These are written here because the libraries' GMRES takes no preconditioner that is itself an
 iteration, and JAX's does not report whether it converged.
@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxvi._jax.arrays import dot, epsilon, inner, norm, positive_or
-
-Map = Callable[[Array], Array]
+from jaxvi._jax.arrays import dot, inner, norm, positive_or
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg.precision import Precision
 
 Preconditioner = Callable[[Array], tuple[Array, Array]]
 """Returns its answer, and the inner steps that it took."""
@@ -24,6 +24,11 @@ _INNER_STEPS_A_PRODUCT = 50  # What one GMRES step counts for, against a budget 
 
 
 class _Arnoldi(NamedTuple):
+    """A growing Krylov basis, with the QR factors of its Hessenberg matrix.
+
+    `directions` holds the preconditioned basis vectors, which flexible GMRES has to keep.
+    """
+
     columns: Array
     budget: Array
     basis: Array
@@ -33,7 +38,7 @@ class _Arnoldi(NamedTuple):
 
 
 def gmres(
-    product: Map, precondition: Preconditioner, b: Array, rtol: float, products: int
+    product: VectorMap, precondition: Preconditioner, b: Array, rtol: float, products: int
 ) -> tuple[Array, Array]:
     """Restarted flexible GMRES. Returns x and its true residual, relative to b.
 
@@ -50,6 +55,7 @@ def gmres(
         trial = x + change
         left = b - product(trial)
         gains = norm(left) < norm(residual)
+        # A cycle that gains nothing would only repeat itself.
         going = norm(left) < 0.9999 * norm(residual)
         return budget, jnp.where(gains, trial, x), jnp.where(gains, left, residual), going
 
@@ -63,8 +69,14 @@ def gmres(
 
 
 def _cycle(
-    product: Map, precondition: Preconditioner, b: Array, target: Array, length: int, budget: Array
+    product: VectorMap,
+    precondition: Preconditioner,
+    b: Array,
+    target: Array,
+    length: int,
+    budget: Array,
 ) -> tuple[Array, Array]:
+    """One cycle of at most `length` steps. Returns its change in x, and the budget that is left."""
     size, index = norm(b), jnp.arange(length + 1)
 
     def extend(state: _Arnoldi) -> _Arnoldi:
@@ -77,6 +89,7 @@ def _cycle(
             w, column = w - dot(overlap, state.basis), column + overlap
         rest = norm(w)
         column = dot(state.rotation, column)
+        # A Givens rotation makes the new column triangular.
         diagonal = jnp.hypot(column[k], rest)
         cos, sin = column[k] / diagonal, rest / diagonal
         upper, lower = state.rotation[k], (index == k + 1).astype(b.dtype)
@@ -103,11 +116,11 @@ def _cycle(
 
 
 def conjugate_gradients(
-    product: Map, diagonal: Array, b: Array, rtol: float, steps: int
+    product: VectorMap, diagonal: Array, b: Array, rtol: float, steps: int
 ) -> tuple[Array, Array]:
     """Conjugate gradients with a diagonal preconditioner. Returns x and the steps taken."""
     start = b / diagonal
-    target = max(rtol, epsilon(b)) ** 2 * inner(b, start)
+    target = max(rtol, Precision.of(b).eps) ** 2 * inner(b, start)
 
     def step(carry: tuple) -> tuple:
         count, x, residual, direction, size = carry

@@ -1,31 +1,71 @@
-"""Solves with the matrix K of `kkt` at r = 0, where it may be singular."""
+"""The linear solve of a derivative: right, or NaN.
 
-import functools
+Its matrix is I - P' + P'F', the transpose of the adjoint's K at r = 0, and may be singular.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import epsilon, largest, maxima, select
-from jaxvi._jax.lanes import any_item, group_width, grouped
-from jaxvi._linalg import dense
-from jaxvi._linalg.kkt import KKT
-from jaxvi._linalg.krylov import gmres
+from jaxvi._jax.arrays import each_item, largest, maxima, positions, select
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg.iterative import Krylov
+from jaxvi._linalg.kkt import KKT, Factorisation
+from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.structure import Structure
 
 _MOST_TERMS = 100
-_MOST_PRODUCTS = 20_000
+_REPEAT = 0.2  # A term that differs from the last by less than this share of itself repeats it.
+_MOST_UNBALANCED = 1e-4  # The share of b that may push x along a direction with no stiffness.
 
 
-def solve_singular(kkt: KKT, b: Array, transposed: bool) -> Array:
-    """Solve with K or Kᵀ. Every part of the answer that the system determines is right.
+class _Equations(NamedTuple):
+    """A matrix at r = 0, the inverse of its regularised form, and the difference of the two."""
 
-    The part of b that is out of a small K's range is ignored; a large K gives NaN for it.
+    product: VectorMap
+    inverse: VectorMap
+    regularisation: VectorMap
+
+
+def derivative_solver(
+    kkt: KKT, factorisation: Factorisation, structure: Structure, transposed: bool
+) -> VectorMap:
+    """Return the solve with I - P' + P'F', or with its transpose.
+
+    Repeated rows make the matrix singular in the multipliers, and the part of b that is out of
+    its range is then ignored. Where x itself is not determined, or is too soft to tell, and
+    wherever the solve fails, the result is NaN.
     """
-    if b.size > dense.AUTOMATIC_LIMIT:
-        return _iterative(kkt, b, transposed)
-    direct = lambda kkt, b: _direct(kkt, b, transposed)
-    return grouped(direct, functools.partial(group_width, 4 * b.size))(kkt, b)
+    is_iterative = isinstance(factorisation, Krylov)
+    exact = (kkt.adjoint if transposed else kkt)._replace(r=0.0)
+    regular = exact._replace(r=0.0 if is_iterative else factorisation.least_r(kkt.slope))
+    move = factorisation.solver(regular, structure)
+
+    def inverse(b: Array) -> Array:
+        if transposed:
+            z = move(b)
+            # K⁻¹b = z + (I - P')K⁻¹b. The second part is 0 for a free entry, and noise if computed.
+            rest = b - regular.derivative(z)
+            return z + (rest if kkt.coupled is not None else jnp.where(kkt.slope < 1, rest, 0))
+        # b's part (I - P')b is nearly the answer where a bound holds, and z adds the rest.
+        held = b - kkt.project(b)
+        return held + move(b + held - regular.derivative(held))
+
+    def product(v: Array) -> Array:
+        return exact @ v if transposed else v + exact.project(exact.derivative(v) - v)
+
+    equations = _Equations(product, inverse, lambda v: regular.r * kkt.project(v))
+    if is_iterative:
+        return lambda b: _checked(equations, b)
+    return lambda b: _refined(equations, b, kkt.n)
+
+
+def _checked(equations: _Equations, b: Array) -> Array:
+    x = equations.inverse(b)
+    is_solved = largest(b - equations.product(x)) <= Precision.of(b).half_digits * largest(b)
+    return jnp.where(is_solved, x, jnp.nan)
 
 
 class _Series(NamedTuple):
@@ -33,44 +73,46 @@ class _Series(NamedTuple):
     terms: Array
     total: Array
     term: Array
-    done: Array
+    is_done: Array
 
 
-def _direct(kkt: KKT, b: Array, transposed: bool) -> Array:
-    """One factorisation of K under a tiny r, and a series whose terms each undo r's bias.
+def _refined(equations: _Equations, b: Array, n: int) -> Array:
+    """Iterative refinement, whose terms each undo the bias of the regularisation.
 
-    The terms shrink fast, but for the part of b that is out of K's range: that repeats in every
+    The terms shrink fast, except for the part of b that is out of range. That repeats in every
     term, magnified by 1/r, which is how it is recognised and taken out.
     """
-    eps, b_size = epsilon(b), largest(b)
-    r = eps**0.75
-    solve = dense.factor(kkt._replace(r=r).dense())
-    zeros = jnp.zeros_like(b)
-    begin = lambda b: _Series(b, jnp.zeros((), b.dtype), zeros, zeros, jnp.asarray(False))
+    precision, b_size, zeros = Precision.of(b), largest(b), jnp.zeros_like(b)
+    is_x = positions(len(b), b) < n
+
+    def begin(b: Array) -> _Series:
+        return _Series(b, each_item(0, b), zeros, zeros, each_item(False, b, bool))
 
     def add_term(carry: tuple[Array, _Series]) -> tuple[Array, _Series]:
         solves, old = carry
-        term = solve(jnp.where(old.terms == 0, old.b, r * (kkt.slope @ old.term)), transposed)
-        size, change, answer = maxima(abs(term), abs(term - old.term), abs(old.total))
-        repeats = change < 0.2 * size
-        vanishes = (old.terms > 0) & ~(size > eps**0.55 * answer)
+        term = equations.inverse(old.b - equations.product(old.total))
+        unbalanced = equations.regularisation(term)
+        size, last, change, answer, in_x = maxima(
+            *map(
+                jnp.abs,
+                (term, old.term, term - old.term, old.total, jnp.where(is_x, unbalanced, 0)),
+            )
+        )
+        is_later = old.terms > 0
+        # Rounding stops the terms from shrinking at some level, which must be low enough.
+        level = jnp.where(size > 0.5 * last, precision.derivative, precision.weak_regularisation)
+        vanishes = is_later & (size <= level * answer)
+        repeats = is_later & ~vanishes & (change < _REPEAT * size)
         total = old.total + term - jnp.where(repeats, (old.terms + 1) * term, 0)
-        new = _Series(old.b, old.terms + 1, total, term, vanishes | repeats)
+        fails = (repeats & (in_x > _MOST_UNBALANCED * b_size)) | ~jnp.isfinite(size + answer)
+        total = jnp.where(fails, jnp.nan, total)
+        new = _Series(old.b, old.terms + 1, total, term, vanishes | repeats | fails)
         # Subtracting a large repeated term would leave its rounding error: begin again without it.
-        new = select(repeats & (size > b_size), begin(old.b - r * (kkt.slope @ term)), new)
-        return solves + 1, select(old.done, old, new)
+        new = select(repeats & ~fails & (size > b_size), begin(old.b - unbalanced), new)
+        return solves + 1, select(old.is_done, old, new)
 
-    unfinished = lambda carry: (carry[0] < _MOST_TERMS) & any_item(~carry[1].done)
-    series = jax.lax.while_loop(unfinished, add_term, (jnp.asarray(0), begin(b)))[1]
-    return jnp.where(series.done, series.total, jnp.nan)
+    def is_unfinished(carry: tuple[Array, _Series]) -> Array:
+        return (carry[0] < _MOST_TERMS) & ~jnp.all(carry[1].is_done)
 
-
-def _iterative(kkt: KKT, b: Array, transposed: bool) -> Array:
-    """GMRES; NaN where that does not converge."""
-    if transposed:
-        # Kᵀ(b + P'v) = b if v solves a system of K's own form, with F' and F'ᵀ exchanged.
-        other = kkt.adjoint
-        return b + kkt.slope @ _iterative(other, b - other.apply_derivative(b), False)
-    precondition = kkt.preconditioner(floor=1e-3)
-    x, error = gmres(kkt.__matmul__, precondition, b, epsilon(b) ** 0.7, _MOST_PRODUCTS)
-    return jnp.where(error <= epsilon(b) ** 0.5, x, jnp.nan)
+    series = jax.lax.while_loop(is_unfinished, add_term, (jnp.asarray(0), begin(b)))[1]
+    return jnp.where(series.is_done, series.total, jnp.nan)

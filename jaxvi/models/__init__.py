@@ -1,7 +1,7 @@
 """Builders that state games, markets and programs as a `Problem`.
 
-Each builder passes its other keywords (`A`, `b`, `G`, `h`, `start`, and `domain` or `args` where
-the model leaves them open) on to `Problem`.
+Each builder passes its other keywords (`A`, `b`, `G`, `h`, `constraints`, `start`, and `domain`
+or `args` where the model leaves them open) on to `Problem`.
 """
 
 from jaxvi.models.complementarity import lcp, mcp, ncp

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxvi import Problem
+from jaxvi._inputs.arrays import read_array
+from jaxvi._linalg.sparse import is_jax_sparse, is_scipy_sparse
 
 
 def function(value: Any, name: str) -> Callable:
@@ -18,10 +20,8 @@ def function(value: Any, name: str) -> Callable:
 
 def numbers(value: Any, name: str) -> jax.Array:
     """Return a float array. Integers become weakly typed, so that they leave float32 alone."""
-    try:
-        return 1.0 * jnp.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from error
+    array = read_array(value, name)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else 1.0 * array
 
 
 def one_each(value: Any, count: int, name: str, owner: str) -> jax.Array:
@@ -45,16 +45,6 @@ def gradient(scalar: Callable, name: str, x: Any, *args: Any) -> Any:
         return result.reshape(())
 
     return jax.grad(value)(x)
-
-
-def is_scipy_sparse(matrix: Any) -> bool:
-    """Tell a SciPy sparse matrix without the cost of importing SciPy."""
-    return hasattr(matrix, "tocoo")
-
-
-def is_jax_sparse(matrix: Any) -> bool:
-    """Tell a BCOO or BCSR matrix without the cost of importing their module."""
-    return hasattr(matrix, "nse")
 
 
 def transposable(matrix: Any, name: str) -> Any:

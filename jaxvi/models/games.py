@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxvi import Affine, Problem, sets
-from jaxvi.models.arguments import function, gradient, is_jax_sparse, is_scipy_sparse, transposable
+from jaxvi import Affine, Constraint, Problem, sets
+from jaxvi._linalg.sparse import is_jax_sparse, is_scipy_sparse
+from jaxvi.constraint import read_constraints
+from jaxvi.models.arguments import function, gradient, transposable
 
 
 def matrix_game(C: Any, **options: Any) -> Problem:
@@ -47,13 +49,22 @@ def minimax(objective: Callable, *, domain: Any = None, **options: Any) -> Probl
 
 
 def nash(
-    costs: Sequence[Callable] | Mapping[Any, Callable], *, domain: Any = None, **options: Any
+    costs: Sequence[Callable] | Mapping[Any, Callable],
+    *,
+    domain: Any = None,
+    player_constraints: Sequence[Any] | Mapping[Any, Any] | None = None,
+    **options: Any,
 ) -> Problem:
     """The game in which player i chooses x[i] to minimise `costs[i](x)`.
 
     x is a tuple with an entry for each player, or a dict if `costs` is one. Each cost is called as
     `cost(x, args)` when `args` is given. `domain` is one set, or one for each player. Shared
-    constraints (`A`, `G`) give the variational equilibrium: all players face the same multipliers.
+    constraints (`A`, `G`, `constraints`) give the variational equilibrium: all players face the same
+    multipliers.
+
+    `player_constraints` has a dict of `Constraint`s, or None, for each player. They may involve the
+    others' choices, and each multiplier acts on its own player only. Where several players use one
+    name, `sol.marginals[name]` is a dict by player.
 
     Example:
         >>> import jaxvi
@@ -66,7 +77,28 @@ def nash(
         raise TypeError(f"costs must be a list or dict with a function for each player: {costs!r}.")
     named = costs.items() if isinstance(costs, Mapping) else enumerate(costs)
     by_player = {player: function(cost, f"costs[{player!r}]") for player, cost in named}
+    if player_constraints is not None:
+        shared = read_constraints(options.get("constraints"))
+        options["constraints"] = shared | _by_name(player_constraints, list(by_player), shared)
     return Problem(Partial(_own_gradients, by_player), domain=_joint_domain(domain), **options)
+
+
+def _by_name(given: Any, players: list[Any], shared: dict[str, Any]) -> dict[str, Any]:
+    """The players' own constraints, as `Problem` takes them."""
+    if isinstance(given, Sequence) and len(given) == len(players):
+        given = dict(zip(players, given, strict=True))
+    if not isinstance(given, Mapping) or not set(given) <= set(players):
+        raise ValueError(
+            f"player_constraints must have a dict of constraints for each of the players {players}, "
+            f"but is {given!r}."
+        )
+    named: dict[str, dict[Any, Constraint]] = {}
+    for player, constraints in given.items():
+        for name, constraint in read_constraints(constraints).items():
+            if name in shared:
+                raise ValueError(f"The constraint {name!r} is both shared and player {player!r}'s own.")
+            named.setdefault(name, {})[player] = constraint._of_player(player)
+    return {name: own if len(own) > 1 else own.popitem()[1] for name, own in named.items()}
 
 
 def _joint_domain(domain: Any) -> Any:

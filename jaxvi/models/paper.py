@@ -1,5 +1,7 @@
 """The numerical example of Sun and Liu's paper on the inexact alternating direction method."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -17,7 +19,7 @@ _M = (
 _Q = (5.308, 0.008, -0.938, 1.024, -1.312)
 
 
-def paper_example(rho: ArrayLike = 10.0, row_scale: ArrayLike = 1.0) -> Problem:
+def paper_example(rho: ArrayLike = 10.0, row_scale: ArrayLike = 1.0, **options: Any) -> Problem:
     """The paper's problem: f(x) = Mx + rho·arctan(x - 2) + q on x >= 0, Σx = 10.
 
     Its solution is x = (2, 2, 2, 2, 2), with y = 2 / row_scale.
@@ -34,7 +36,7 @@ def paper_example(rho: ArrayLike = 10.0, row_scale: ArrayLike = 1.0) -> Problem:
     """
     scale = numbers(row_scale, "row_scale")
     A, b = jnp.broadcast_to(scale, (1, 5)), jnp.broadcast_to(10 * scale, (1,))
-    return Problem(_f, domain=sets.NonNegative(), A=A, b=b, args=numbers(rho, "rho"))
+    return Problem(_f, domain=sets.NonNegative(), A=A, b=b, args=numbers(rho, "rho"), **options)
 
 
 def _f(x: jax.Array, rho: jax.Array) -> jax.Array:

@@ -1,13 +1,17 @@
 """Convex programs: f is the gradient of the objective."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxvi import Affine, Problem, sets
+from jaxvi._jax.compiling import has_tracers
+from jaxvi._linalg.sparse import is_jax_sparse, is_scipy_sparse
 from jaxvi.models.arguments import function, gradient, transposable
 
 
@@ -25,7 +29,7 @@ def qp(
     """Minimise xᵀPx/2 + qᵀx subject to Gx <= h, Ax = b and lb <= x <= ub.
 
     Only the symmetric part of P counts, and it must be positive semidefinite: give all of P, not
-    one triangle. Any matrix may be sparse. P may be a symmetric linear function, or None for 0.
+    one triangle, for which there is a warning. Any matrix may be sparse. P may be a symmetric linear function, or None for 0.
 
     Example:
         >>> import jaxvi
@@ -93,7 +97,34 @@ def _symmetric_part(P: Any) -> Any:
     P = transposable(P, "P")
     if P.shape != P.shape[::-1] or P.ndim > 2:
         raise ValueError(f"P has shape {P.shape}. Expected a square matrix.")
-    return (P + P.T) * 0.5
+    if triangle := _only_triangle(P):
+        warnings.warn(
+            f"P has entries in its {triangle} triangle only. qp takes all of P and uses its "
+            "symmetric part, so these count half. If P is one triangle of a symmetric matrix, as "
+            "OSQP takes it, pass P + P.T - diag(P).",
+            stacklevel=3,
+        )
+    # Known values stay known under `jit`, so that the pattern of a sparse P can be read.
+    with jax.ensure_compile_time_eval():
+        return (P + P.T) * 0.5
+
+
+def _only_triangle(P: Any) -> str | None:
+    """The side of the diagonal on which P has entries, if it has them on one only and is known."""
+    if P.ndim < 2:
+        return None
+    if is_jax_sparse(P):
+        P = P.update_layout(n_batch=0, n_dense=0) if P.n_batch or P.n_dense else P
+        if has_tracers(P.indices):
+            return None
+        is_entry = True if has_tracers(P.data) else np.asarray(P.data) != 0
+        rows, columns = np.asarray(P.indices)[is_entry].reshape(-1, 2).T
+    elif has_tracers(P):
+        return None
+    else:
+        rows, columns = (P if is_scipy_sparse(P) else np.asarray(P)).nonzero()
+    has_upper, has_lower = np.any(rows < columns), np.any(rows > columns)
+    return None if has_upper == has_lower else "upper" if has_upper else "lower"
 
 
 def _objective_gradient(objective: Callable, x: Any, *args: Any) -> Any:

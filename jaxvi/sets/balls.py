@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxvi._jax.types import PyTree
 from jaxvi.sets import parameters
 from jaxvi.sets.base import Set
 from jaxvi.sets.groups import Slices
 from jaxvi.sets.numerics import falling_root, polar, smooth_abs, smooth_max, smoothing_like
-from jaxvi.sets.points import PyTree, as_point, flatten
+from jaxvi.sets.points import as_point, flatten
 from jaxvi.sets.thresholds import project_simplices
 
 

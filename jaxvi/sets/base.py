@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxvi._jax.module import Module
+from jaxvi._jax.tracing import Traced, trace
+from jaxvi._jax.types import PyTree
 from jaxvi.sets.numerics import smoothing_like
-from jaxvi.sets.points import PyTree, as_point, flatten
+from jaxvi.sets.points import as_point, flatten
 
 SAMPLE_PAIRS = 8
 
@@ -38,7 +40,10 @@ class Set(Module):
 
     def bind(self, x: PyTree) -> "Set":
         """Return the set ready for points like x, or raise if its shape does not fit x."""
-        return self
+        if type(self).project.__module__.startswith("jaxvi."):
+            return self
+        # A user's projection may read anything, so it is traced anew in each solve, as f is.
+        return _Retraced(self, trace(self.project, x))
 
     def template(self) -> PyTree | None:
         """Return zeros shaped as a point, or None where the parameters leave the shape open."""
@@ -71,3 +76,33 @@ class Set(Module):
     def equalities(self, x: PyTree) -> jax.Array:
         """Return the sum of each simplex in the set, less its total."""
         return jnp.zeros(0, jnp.result_type(*jax.tree.leaves(x)))
+
+
+class _Retraced(Set):
+    """A user's set, with its projection as a traced program."""
+
+    original: Set
+    projection: Traced
+
+    def project(self, x: PyTree) -> PyTree:
+        return self.projection(x)
+
+    def smooth_project(self, x: PyTree, mu: ArrayLike) -> PyTree:
+        if type(self.original).smooth_project is Set.smooth_project:
+            return super().smooth_project(x, mu)
+        return self.original.smooth_project(x, mu)
+
+    def is_valid(self) -> jax.Array:
+        return self.original.is_valid()
+
+    def pool(self, weights: PyTree) -> PyTree:
+        return self.original.pool(weights)
+
+    def tangent(self, v: PyTree) -> PyTree:
+        return self.original.tangent(v)
+
+    def bounds(self, x: PyTree) -> tuple[PyTree, PyTree] | None:
+        return self.original.bounds(x)
+
+    def equalities(self, x: PyTree) -> jax.Array:
+        return self.original.equalities(x)

@@ -9,10 +9,13 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxvi._jax.arrays import clip
+from jaxvi._jax.compiling import shapes_of
+from jaxvi._jax.types import PyTree
 from jaxvi.sets import parameters
 from jaxvi.sets.base import Set
 from jaxvi.sets.numerics import smooth_max, smooth_tail, smoothing_like
-from jaxvi.sets.points import PyTree, as_point, filled, shapes
+from jaxvi.sets.points import as_point, filled, shapes
 
 
 class Reals(Set):
@@ -82,15 +85,15 @@ class Box(Set):
 
     def project(self, x: PyTree) -> PyTree:
         x = as_point(x)
-        return jax.tree.map(_clip, x, *self.bounds(x))
+        return jax.tree.map(clip, x, *self.bounds(x))
 
     def smooth_project(self, x: PyTree, mu: ArrayLike) -> PyTree:
         x = as_point(x)
         mu = smoothing_like(mu, x)
-        return jax.tree.map(lambda t, low, high: _smooth_clip(t, low, high, mu), x, *self.bounds(x))
+        return jax.tree.map(lambda t, low, high: smooth_clip(t, low, high, mu), x, *self.bounds(x))
 
     def bind(self, x: PyTree) -> "Box":
-        jax.eval_shape(Box.bounds, self, x)
+        shapes_of(Box.bounds, self, x)
         return self
 
     def template(self) -> PyTree | None:
@@ -116,19 +119,14 @@ class Box(Set):
         )
 
 
-def _clip(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    # Unlike jnp.clip, selects give a fixed entry (lower == upper) no derivative in x.
-    return lax.select(x <= lower, lower, lax.select(x >= upper, upper, x))
-
-
-def _smooth_clip(x: jax.Array, lower: jax.Array, upper: jax.Array, mu: jax.Array) -> jax.Array:
+def smooth_clip(x: jax.Array, lower: jax.Array, upper: jax.Array, mu: jax.Array) -> jax.Array:
     """Return lower + smooth_max(x - lower) - smooth_max(x - upper), as the clip plus two tails."""
     # On a bound, each distance takes the branch that the clip takes, so that their kinks cancel.
     below = x <= lower
     above = (x >= upper) & ~below
     to_lower = jnp.where(below, lower - x, x - lower)
     to_upper = jnp.where(above, x - upper, upper - x)
-    return _clip(x, lower, upper) + (smooth_tail(to_lower, mu) - smooth_tail(to_upper, mu))
+    return clip(x, lower, upper) + (smooth_tail(to_lower, mu) - smooth_tail(to_upper, mu))
 
 
 def _pair(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from jaxvi._jax.types import PyTree
 from jaxvi.sets.base import Set
 from jaxvi.sets.numerics import polar, smooth_abs, smooth_max, smoothing_like
-from jaxvi.sets.points import PyTree, as_point, flatten, is_array, shapes, size
+from jaxvi.sets.points import as_point, flatten, is_array, shapes, size
 
 
 class SecondOrderCone(Set):

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import jax
 
 from jaxvi._jax.tracing import as_pytree, trace
+from jaxvi._jax.types import PyTree
 from jaxvi.sets.base import Set
-from jaxvi.sets.points import PyTree, as_point, float_dtype, shapes
+from jaxvi.sets.points import as_point, float_dtype, shapes
 
 
 class Custom(Set):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxvi._jax.types import PyTree
 from jaxvi.sets import parameters
 from jaxvi.sets.base import Set
 from jaxvi.sets.numerics import polar, smooth_max, smoothing_like
-from jaxvi.sets.points import PyTree, as_point, flatten
+from jaxvi.sets.points import as_point, flatten
 
 
 class Halfspace(Set):

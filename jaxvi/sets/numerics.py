@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxvi.sets.points import PyTree, float_dtype
+from jaxvi._jax.types import PyTree
+from jaxvi.sets.points import float_dtype
 
 MAX_NEWTON_STEPS = 100
 

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi.sets.points import PyTree, flatten, float_dtype, is_array, shapes, size
+from jaxvi._jax.layout import as_array, from_pandas
+from jaxvi._jax.types import PyTree
+from jaxvi.sets.points import flatten, float_dtype, is_array, shapes, size
 
 
 def read(value: Any, name: str, missing: float | None = None) -> PyTree:
@@ -18,6 +20,8 @@ def read(value: Any, name: str, missing: float | None = None) -> PyTree:
     """
     if value is None and missing is not None:
         return missing
+    if hasattr(value, "to_numpy"):
+        value = from_pandas(value)
     if isinstance(value, jax.Array | np.ndarray | np.generic) and value.dtype.kind not in "OSUc":
         return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     if isinstance(value, Real):
@@ -53,7 +57,7 @@ def read_sizes(sizes: Any, name: str) -> np.ndarray:
 
 def store(value: PyTree) -> PyTree:
     """Make every leaf a JAX array, so that a new number is no reason to compile again."""
-    return jax.tree.map(jnp.asarray, value)
+    return jax.tree.map(as_array, value)
 
 
 def is_concrete(value: PyTree) -> bool:

@@ -1,7 +1,6 @@
 """Points as the sets see them: pytrees whose leaves share one float dtype."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +8,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxvi._jax import layout
-
-PyTree = Any
+from jaxvi._jax.types import PyTree
 
 
 def as_point(x: PyTree) -> PyTree:

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from jaxvi._jax.types import PyTree
 from jaxvi.sets import parameters
 from jaxvi.sets.base import Set
-from jaxvi.sets.points import PyTree, as_point, flatten, float_dtype, shapes
+from jaxvi.sets.points import as_point, flatten, float_dtype, shapes
 
 
 class Product(Set):

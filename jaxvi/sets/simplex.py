@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxvi._jax.types import PyTree
 from jaxvi.sets import parameters
 from jaxvi.sets.base import Set
 from jaxvi.sets.groups import Groups, Segments, Slices
 from jaxvi.sets.numerics import smoothing_like
-from jaxvi.sets.points import PyTree, as_point, filled, flatten, is_array, shapes, size
+from jaxvi.sets.points import as_point, filled, flatten, is_array, shapes, size
 from jaxvi.sets.thresholds import project_simplices, smooth_project_simplices
 
 

@@ -4,69 +4,82 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import finite, largest, maxima, positive_or, sums
-from jaxvi._jax.lanes import any_item
-from jaxvi._linalg.operators import Operator
+from jaxvi._jax.arrays import finite, join, larger, maxima, positive_or, sums
+from jaxvi._linalg.operators import Operator, like_all
 from jaxvi.solvers.system import System, Units
 
 _MOST_SWEEPS = 8
-_WIDEST = 24  # Columns are scaled by at most 2 to this power, either way.
+_PROHIBITIVE = (
+    1e3  # Costs on bounds that exceed all others by this factor are left out of the gain.
+)
 
 
-def equilibrate(system: System, J: Operator, x: Array, f: Array) -> Units:
+def units_at(system: System, J: Operator, x: Array, f: Array, least_size: float = 1) -> Units:
+    """Units for work near x, where f has the Jacobian J and the given value."""
+    return with_costs(system.balanced or equilibrate(system, J), system, x, f, least_size)
+
+
+def equilibrate(system: System, J: Operator) -> Units:
     """Ruiz's iteration in the 2-norm. The result does not depend on the scale of f or of a row.
 
-    Args:
-        system: The problem, in the user's units.
-        J: The Jacobian of f at x.
-        x: A typical point.
-        f: The value there. It sets the gain where J is small, as in a linear program.
+    It reads the matrices alone, so that a batch that shares them shares the units too.
     """
-    C, f = system.C, _without_prohibitive(system, x, finite(f))
+    J, C, dtype = J.explicit(), system.C.explicit(), system.d.dtype
+    widest = jnp.finfo(dtype).maxexp // 8  # The fourth powers of the columns must not overflow.
 
-    def sweep(carry: tuple[Array, Units, Array, Array]) -> tuple[Array, Units, Array, Array]:
+    def sweep(carry: tuple) -> tuple:
         count, _, exponents, _ = carry
-        columns = _power_of_two(exponents, x.dtype)
+        columns = _power_of_two(exponents, dtype)
         rows = positive_or(jax.lax.rsqrt(C.row_squares(columns)), 1)
-        own = columns**2 * finite(J.row_squares(columns))
-        slope, value, size = maxima(jnp.sqrt(own), jnp.abs(columns * f), jnp.abs(x / columns))
-        size = jnp.maximum(jnp.maximum(size, largest(rows * system.d)), 1)
-        gain = 1 / positive_or(jnp.maximum(slope, value / size), 1)
-        pool = lambda squares: system.apply(system.domain.pool, squares)
-        change = _rebalance(pool(gain**2 * own), pool(columns**2 * C.T.row_squares(rows)))
-        exponents = jnp.clip(exponents + change, -_WIDEST, _WIDEST)
-        return count + 1, Units(columns, rows, gain), exponents, jnp.any(change != 0)
+        of_J = columns**2 * finite(J.row_squares(columns))
+        of_C = columns**2 * C.T.row_squares(rows)
+        # Where J is 0, as in a linear program, the gain is infinite until `with_costs` sets it.
+        gain = jax.lax.rsqrt(maxima(of_J)[0])
+        change = _rebalance(system._pooled(finite(gain**2 * of_J)), system._pooled(of_C))
+        units = Units(columns, jnp.broadcast_to(rows, (len(rows), *items)), gain)
+        return count + 1, units, jnp.clip(exponents + change, -widest, widest), jnp.any(change != 0)
 
-    unfinished = lambda carry: (carry[0] < _MOST_SWEEPS) & any_item(carry[3])
-    start = jnp.asarray(0), unscaled(system), jnp.zeros(system.n, jnp.int32), jnp.asarray(True)
-    return jax.lax.while_loop(unfinished, sweep, start)[1]
-
-
-def _without_prohibitive(system: System, x: Array, f: Array) -> Array:
-    """f without the costs on bounds, if these dwarf the others, as those of forbidden routes do."""
-    free = jnp.where(system.is_inside(x), f, 0)
-    most, most_free = maxima(jnp.abs(f), jnp.abs(free))
-    return jnp.where((most_free > 0) & (most_free < 1e-3 * most), free, f)
+    pooled = jax.eval_shape(system._pooled, J.ones(0))
+    items = like_all(J.like, C.like, pooled).shape[1:]
+    ones = Units(*(jnp.ones((*shape, *items), dtype) for shape in ((system.n,), (C.shape[0],), ())))
+    start = np.int32(0), ones, jnp.zeros(ones.columns.shape, np.int32), True
+    return jax.lax.while_loop(lambda c: (c[0] < _MOST_SWEEPS) & c[3], sweep, start)[1]
 
 
-def _rebalance(own: Array, shared: Array) -> Array:
-    """The power t of 2 by which to scale each column, so that t⁴·own + t²·shared is about even."""
-    exponents = 0.5 * jnp.log2(2 / (shared + jnp.sqrt(shared**2 + 4 * own)))
+def with_costs(units: Units, system: System, x: Array, f: Array, least_size: float = 1) -> Units:
+    """Lower the gain where f is large beside its slopes, so that f and x come out of one size."""
+    costs = jnp.abs(units.columns * finite(f))
+    no_rows = jnp.zeros_like(system.d)
+    # The costs of forbidden routes would dwarf those that decide the solution.
+    most, most_inside, size = maxima(
+        join(costs, no_rows),
+        join(jnp.where(system.is_inside(x), costs, 0), no_rows),
+        jnp.abs(join(x / units.columns, units.rows * system.d)),
+    )
+    most = jnp.where((most_inside > 0) & (_PROHIBITIVE * most_inside < most), most_inside, most)
+    size = positive_or(larger(size, least_size), 1)
+    return units._replace(gain=1 / positive_or(larger(1 / units.gain, most / size), 1))
+
+
+def without_costs(units: Units) -> Units:
+    """The units of `equilibrate` as they are, with a gain of 1 where J is 0."""
+    return units._replace(gain=positive_or(units.gain, 1))
+
+
+def _rebalance(of_J: Array, of_C: Array) -> Array:
+    """The power t of 2 by which to scale each column, so that t⁴·of_J + t²·of_C is about even."""
+    exponents = 0.5 * jnp.log2(2 / (of_C + jnp.sqrt(of_C**2 + 4 * of_J)))
     is_known = jnp.isfinite(exponents)
-    total, count = sums(finite(exponents), is_known.astype(own.dtype))
+    total, count = sums(finite(exponents), is_known.astype(exponents.dtype))
     # Rounding towards the mean leaves columns of like size alone, however noisy their estimates.
-    return jnp.where(is_known, exponents - total / count, 0).astype(jnp.int32)
-
-
-def unscaled(system: System) -> Units:
-    """The user's own units."""
-    dtype = system.d.dtype
-    return Units(jnp.ones(system.n, dtype), jnp.ones_like(system.d), jnp.ones((), dtype))
+    return jnp.where(is_known, exponents - total / count, 0).astype(np.int32)
 
 
 def _power_of_two(exponents: Array, dtype: Any) -> Array:
-    """Exactly, which `exp2` does not promise."""
-    magnitude = (1 << jnp.abs(exponents)).astype(dtype)
-    return jnp.where(exponents < 0, 1 / magnitude, magnitude)
+    """Exactly, which `exp2` does not promise: the exponent is written into the float's bits."""
+    info = jnp.finfo(dtype)
+    bits = (exponents.astype(f"int{info.bits}") + (info.maxexp - 1)) << info.nmant
+    return jax.lax.bitcast_convert_type(bits, dtype)

@@ -4,48 +4,37 @@ This is the Douglas-Rachford splitting of (3) in the metric R = diag(r, 1/β). F
 takes u = P_U(w), solves (F' + R) ũ = R (2u - w) - F(0), and moves w by a multiple of ũ - u.
 """
 
-import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import dot, epsilon, join, positive_or
-from jaxvi._jax.lanes import items_last
+from jaxvi._jax.arrays import clip, each_item, join, matvec, positions, positive_or, shared
+from jaxvi._jax.types import VectorMap
 from jaxvi._linalg import dense
-from jaxvi._linalg.kkt import KKT, Slope
-from jaxvi.solvers._scaling import equilibrate
-from jaxvi.solvers.base import Solver
+from jaxvi._linalg.operators import take
+from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.resolvent import Resolvent
+from jaxvi.solvers._scaling import equilibrate, without_costs
+from jaxvi.solvers.base import Round, Solver
 from jaxvi.solvers.system import Iterate, System, Units
 
 _RELAXATION = 1.7
-_SHORT = 64  # Up to this size, a batch steps faster with its items on the last axis.
 _EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 1.
 
 
-class Factor(NamedTuple):
-    """All that depends on M, A and G alone, and so serves every item that shares them.
-
-    A step takes w to inertia·w + (2u - w) @ matrix + offset.
-    """
-
-    units: Units
-    r: Array
-    metric: Array
-    inertia: Array
-    matrix: Array
-
-
 class FactoredState(NamedTuple):
-    factor: Factor
-    offset: Array
-    bounds: tuple[Array, Array] | None
+    """The units and the resolvent are None where the system brings them, for all items to share."""
+
+    units: Units | None
+    resolvent: Resolvent | None
     w: Array
 
 
 class FactoredADM(Solver):
-    """One factorisation, then one matrix product a step. It needs an `Affine` f.
+    """One factorisation, then one matrix product a step. It needs an affine f.
 
     In a batch that shares M, A and G, the factorisation is made once and a step is one product of
     matrices. `solve` finishes the items that converge slowly by exact solves on their active sets.
@@ -59,102 +48,109 @@ class FactoredADM(Solver):
 
     stride: ClassVar[int] = 20
 
-    def factorised(self, system: System) -> "_Factorised":
-        """This solver with the factor of the system's matrices in hand."""
-        return _Factorised(_factorise(system))
+    _takes_packets = True
 
     def init(self, system: System, start: Iterate) -> FactoredState:
-        return self.factorised(system).init(system, start)
+        self._check(system)
+        state = FactoredState(None, None, start.x)
+        if system.structure.resolvent is None:
+            units = without_costs(system.balanced or equilibrate(system, system.jacobian(start.x)))
+            state = FactoredState(units, make_resolvent(system.scaled(units)), start.x)
+        units, resolvent = _factor(system, state)
+        u = join(*units.enter(start.x, start.dual))
+        # At a solution w = u - R⁻¹F(u). Entries without a bound have nothing to hold F back.
+        held_back = system.scaled(units).F(u) / resolvent.metric
+        return state._replace(w=u - jnp.where(_is_eliminated(resolvent), 0, held_back))
 
     def step(self, system: System, state: FactoredState) -> FactoredState:
-        reflected = 2 * _project(system, state) - state.w
-        w = state.factor.inertia * state.w + dot(reflected, state.factor.matrix) + state.offset
-        return state._replace(w=w)
+        return self._steps(system, state, 1)
 
     def report(self, system: System, state: FactoredState) -> Iterate:
-        factor = state.factor
-        u = _project(system, state)
-        return Iterate(*factor.units.leave(*system.split(u)), factor.r, 1 / factor.metric[-1])
+        units, resolvent = _factor(system, state)
+        x, dual = units.leave(*system.split(system.scaled(units).project_pair(state.w)))
+        r, beta = each_item(resolvent.metric[0], x), each_item(1 / resolvent.metric[-1], x)
+        return Iterate(x, system.project_dual(dual), r, beta)
+
+    def _check(self, system: System) -> None:
+        if not system.is_affine:
+            raise TypeError(
+                "FactoredADM needs f to be affine, such as a jaxvi.Affine(M, q), and constraints "
+                "to be linear. Use NewtonADM() instead."
+            )
+        dense.require_fit(system.size, "FactoredADM", "AcceleratedADM() or the default solver")
+
+    def _advance(
+        self, system: System, state: FactoredState, round: Round
+    ) -> tuple[FactoredState, Array]:
+        steps = jnp.broadcast_to(round.steps, round.is_running.shape)
+        return self._steps(system, state, round.steps), steps
+
+    def _steps(self, system: System, state: FactoredState, steps: Array | int) -> FactoredState:
+        units, resolvent = _factor(system, state)
+        system, metric, w = system.scaled(units), resolvent.metric, state.w
+        relaxation = jnp.where(_is_eliminated(resolvent), 1, _RELAXATION).astype(w.dtype)
+        offset = -matvec(resolvent.matrix, system.F(jnp.zeros_like(w)))
+        whole = _Splitting(resolvent.matrix, metric, offset, relaxation)
+        if (kept := resolvent.kept) is None:
+            return state._replace(w=whole.iterate(system.project_pair, w, steps))
+
+        # The eliminated entries hardly act on the others, so all steps but the last leave them out.
+        assert resolvent.core is not None and resolvent.is_complete is not None
+        lower, upper = take(system.lower, kept), take(system.upper, kept)
+        offset += matvec(resolvent.matrix, (metric * w).at[kept].set(0))
+        part = _Splitting(resolvent.core, *(take(v, kept) for v in (metric, offset, relaxation)))
+        last = jnp.where(resolvent.is_complete, jnp.minimum(steps, 1), steps)
+        moved = part.iterate(lambda v: clip(v, lower, upper), take(w, kept), steps - last)
+        return state._replace(w=whole.iterate(system.project_pair, w.at[kept].set(moved), last))
 
 
-class _Factorised(FactoredADM):
-    factor: Factor
+class _Splitting(NamedTuple):
+    """The step, on all entries of u or on some: ũ = matrix·metric·(2u - w) + offset."""
 
-    def useful_steps(self) -> Array:
-        """The steps after which exact solves are cheaper: more for a large or ill-conditioned M."""
-        size = self.factor.metric.size
-        steps = (80 if size <= dense.TINY else max(60, size)) * jnp.clip(
-            _EASY_R / self.factor.r, 1, 5
-        )
-        return jnp.round(steps / self.stride).astype(jnp.int32) * self.stride
+    matrix: Array
+    metric: Array
+    offset: Array
+    relaxation: Array
 
-    def init(self, system: System, start: Iterate) -> FactoredState:
-        factor, system = self.factor, system.scaled(self.factor.units)
-        u = join(*factor.units.enter(start.x, start.dual))
-        constant = system.F(jnp.zeros(u.shape, u.dtype)) / factor.metric
-        offset = -dot(constant, factor.matrix) - (1 - factor.inertia) * constant
-        # At a solution w = u - R⁻¹F(u). Equalities have no bound to hold F back.
-        w = u - jnp.where(_is_free(system), 0, system.F(u) / factor.metric)
-        return FactoredState(factor, offset, system.bounds() if system.is_box else None, w)
+    def iterate(self, project: VectorMap, w: Array, steps: Array | int) -> Array:
+        # With u = (w + reflected) / 2, the step is linear in w and in its reflection 2u - w.
+        half, index = self.relaxation / 2, positions(len(w), w)
+        diagonal = jnp.where(index[:, None] == index[None], half[:, None], 0)
+        matrix = self.relaxation[:, None] * self.matrix * self.metric[None] - diagonal
+        inertia, offset = 1 - half, self.relaxation * self.offset
 
-    def _take_steps(self, system: System, state: FactoredState, count: Array) -> FactoredState:
-        if state.bounds is None or system.size > _SHORT:
-            return super()._take_steps(system, state, count)
-        inertia, matrix = state.factor.inertia, state.factor.matrix.T
-        w = _steps_on_a_box(count, state.w, inertia, matrix, state.offset, *state.bounds)
-        return state._replace(w=w)
+        def step(_: int, w: Array) -> Array:
+            return inertia * w + matvec(matrix, 2 * project(w) - w) + offset
+
+        return jax.lax.fori_loop(0, steps, step, w)
 
 
-def _project(system: System, state: FactoredState) -> Array:
-    """P_U(w); on a box in one pass, since it is half of a step's time."""
-    if state.bounds is None:
-        return system.scaled(state.factor.units).project_pair(state.w)
-    return _clip(state.w, *state.bounds)
+def make_resolvent(system: System, is_bounded: Any = None, kept: int | None = None) -> Resolvent:
+    """The factor of a system in balanced units. It reads neither q nor d, so a batch can share it.
 
-
-def _clip(w: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where(w < lower, lower, jnp.where(w > upper, upper, w))
-
-
-@items_last
-def _steps_on_a_box(
-    count: Array, w: Array, inertia: Array, matrix: Array, offset: Array, *bounds: Array
-) -> Array:
-    def product(v: Array) -> Array:
-        # An outer `vmap` may bring a matrix for each item.
-        return dot(matrix[..., 0], v) if matrix.shape[-1] == 1 else jnp.sum(matrix * v[None], 1)
-
-    step = lambda _, w: inertia * w + product(2 * _clip(w, *bounds) - w) + offset
-    start = jnp.broadcast_to(w, jax.eval_shape(step, 0, w).shape)
-    return jax.lax.fori_loop(0, count[0], step, start)
-
-
-def _is_free(system: System) -> Array:
-    """Which entries of u are multipliers of equalities."""
-    index = jnp.arange(system.size)
-    return (index >= system.n) & (index < system.n + system.equalities)
-
-
-def _factorise(system: System) -> Factor:
-    if not system.is_affine:
-        raise TypeError("FactoredADM needs f to be a jaxvi.Affine(M, q). Use NewtonADM() instead.")
-    dense.require_fit(system.size, "FactoredADM", "AcceleratedADM() or the default solver")
-    # Neither q nor d may enter here, or a batch would lose its shared factor.
-    origin, dtype = jnp.zeros(system.n, system.d.dtype), system.d.dtype
-    system = dataclasses.replace(system, d=jnp.zeros(system.d.shape, dtype))
-    units = equilibrate(system, system.jacobian(origin), origin, origin)
-    system = system.scaled(units)
-    M = system.jacobian(origin)
+    Args:
+        is_bounded: Which variables have a bound in any item; all, if this is left out.
+        kept: How many entries to keep, if the others are to be eliminated.
+    """
+    M = system.jacobian(system.C.ones(1))
     r = _typical_slope(M.dense())
-    rows = jnp.where(system.is_equality, epsilon(r) ** 0.3, 1) / r
-    metric = join(jnp.full(system.n, r), rows)
-    matrix = KKT(M, system.C, Slope(origin + 1, jnp.ones(rows.shape, dtype)), 0.0).dense()
-    if system.size <= dense.TINY:
-        resolvent = metric[:, None] * dense.invert(matrix + jnp.diag(metric)).T
-    else:
-        resolvent = dense.factor(matrix + jnp.diag(metric))(jnp.diag(metric), False).T
-    half = 0.5 * jnp.where(_is_free(system), 1, jnp.full_like(metric, _RELAXATION))
-    return Factor(units, r, metric, 1 - half, 2 * resolvent * half[None, :] - jnp.diag(half))
+    is_bounded = np.ones(system.n, bool) if is_bounded is None else is_bounded
+    has_bound = jnp.concatenate([is_bounded, np.arange(len(system.d)) >= system.equalities])
+    weights = jnp.where(positions(system.size, system.d) < system.n, r, 1 / r)
+    tiny = Precision.of(r).weak_regularisation
+    resolvent = Resolvent.of(M, system.C, jnp.where(shared(has_bound, system.d), weights, tiny))
+    return resolvent if kept is None else resolvent.keeping(has_bound, kept)
+
+
+def _factor(system: System, state: FactoredState) -> tuple[Units, Resolvent]:
+    if state.units is not None and state.resolvent is not None:
+        return state.units, state.resolvent
+    assert system.balanced is not None and system.structure.resolvent is not None
+    return without_costs(system.balanced), system.structure.resolvent
+
+
+def _is_eliminated(resolvent: Resolvent) -> Array:
+    return resolvent.metric < 2 * Precision.of(resolvent.metric).weak_regularisation
 
 
 def _typical_slope(M: Array) -> Array:
@@ -164,5 +160,4 @@ def _typical_slope(M: Array) -> Array:
     """
     if len(M) <= dense.TINY:
         return jnp.full((), _EASY_R, M.dtype)
-    pivots = jnp.diagonal(dense.lu(M + 0.01 * jnp.eye(len(M), dtype=M.dtype))[0])
-    return 2 * positive_or(jnp.exp(jnp.mean(jnp.log(jnp.abs(pivots)))), 1)
+    return 2 * positive_or(jnp.exp(dense.log_determinant(M, shift=0.01) / len(M)), 1)

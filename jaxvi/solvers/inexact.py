@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvi._jax.arrays import epsilon, norm, positive_or, select
+from jaxvi._jax.arrays import each_item, norm, positive_or, select
+from jaxvi._linalg.precision import Precision
 from jaxvi.solvers._first_order.lipschitz import largest_slope, spectral_norm
-from jaxvi.solvers.base import Solver, setting
+from jaxvi.solvers.base import Solver, is_positive, setting
 from jaxvi.solvers.correction import Prediction, correct, is_accurate, predict
 from jaxvi.solvers.system import Iterate, System
 
@@ -49,6 +50,8 @@ class InexactADM(Solver):
     v: Array
     stop: str = eqx.field(static=True)
 
+    _takes_packets = True
+
     def __init__(
         self,
         beta: ArrayLike | None = None,
@@ -64,10 +67,7 @@ class InexactADM(Solver):
         self.stop = stop
 
     def is_valid(self) -> Array:
-        valid = (self.v > 0) & (self.v < 1)
-        for size in (self.beta, self.r):
-            valid &= True if size is None else (size > 0) & (size < jnp.inf)
-        return valid
+        return is_positive(self.v, 1 - self.v, self.beta, self.r)
 
     def init(self, system: System, start: Iterate) -> InexactState:
         dtype = start.x.dtype
@@ -76,13 +76,15 @@ class InexactADM(Solver):
         beta = beta if self.beta is None else self.beta.astype(dtype)
         r = jnp.fmax(start.r, positive_or(slope + beta * penalty, 1) / self.v.astype(dtype))
         r = r if self.r is None else self.r.astype(dtype)
-        return self._at(system, start.x, start.dual, r, beta)
+        return self._at(
+            system, start.x, start.dual, each_item(r, start.x), each_item(beta, start.x)
+        )
 
     def step(self, system: System, state: InexactState) -> InexactState:
         x, dual, r = correct(state.prediction, state.r), state.prediction.dual, state.r
         if self.r is None:
             # An error at the level of rounding says nothing about r.
-            is_noise = norm(state.prediction.error) <= 4 * epsilon(x) * r * norm(x)
+            is_noise = norm(state.prediction.error) <= 4 * Precision.of(x).eps * r * norm(x)
             holds = is_accurate(state.x, state.prediction, r, self.v.astype(x.dtype)) | is_noise
             x, dual, r = select(holds, (x, dual, r), (system.project(state.x), state.dual, 2 * r))
         return self._at(system, x, dual, r, state.beta)
@@ -94,6 +96,9 @@ class InexactADM(Solver):
         if self.stop == "residual":
             return None
         return norm(state.x - state.prediction.x) + norm(state.dual - state.prediction.dual)
+
+    def _evaluations(self, system: System, state: InexactState, steps: Array) -> Array:
+        return 2 * steps + 2
 
     def _at(self, system: System, x: Array, dual: Array, r: Array, beta: Array) -> InexactState:
         return InexactState(x, dual, r, beta, predict(system, x, dual, r, beta))

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import equinox as eqx
 
 from jaxvi._linalg import dense
-from jaxvi._linalg.kkt import Method
+from jaxvi._linalg.iterative import Krylov
 from jaxvi.solvers._second_order.interior import InteriorNewton
 from jaxvi.solvers._second_order.semismooth import SemismoothNewton
 from jaxvi.solvers.base import Solver, State
@@ -21,9 +21,9 @@ class NewtonADM(Solver):
     Args:
         path: "semismooth" takes Newton steps until (13) holds, on any set. "interior" follows a
             barrier path, where X is made of bounds and simplices. With "auto", `solve` tries both
-            where both apply.
+            where both apply, and further remedies where f is not monotone.
         linear: "dense" factorises, up to 8192 variables and rows. "krylov" uses only products.
-            "auto" is dense up to 4096.
+            "auto" picks a factorisation from the problem's structure.
 
     Example:
         >>> costs = jaxvi.Affine(None, [1.0, 2.0])
@@ -35,7 +35,7 @@ class NewtonADM(Solver):
     path: str = eqx.field(static=True)
     linear: str = eqx.field(static=True)
 
-    patience: ClassVar[int] = SemismoothNewton.patience
+    patience: ClassVar[int] = 100
 
     def __init__(
         self,
@@ -50,20 +50,14 @@ class NewtonADM(Solver):
 
     def methods(self, system: System) -> list[Solver]:
         """The methods that these settings allow on a system, the interior path first."""
-        if self.linear == "dense":
-            dense.require_fit(system.size, 'NewtonADM(linear="dense")', 'linear="krylov"')
-        if self.path == "interior" and not system.is_polyhedral:
-            raise ValueError(
-                f'path="interior" needs a domain of bounds and simplices, but got '
-                f'{type(system.domain).__name__}. Use path="semismooth".'
-            )
+        self._check(system)
         fits = self.linear == "auto" and system.size <= dense.NEWTON_LIMIT
-        linear: Method = "lu" if fits or self.linear == "dense" else "krylov"
+        factorisation = dense.LU() if fits or self.linear == "dense" else Krylov()
         methods: list[Solver] = []
         if self.path != "semismooth" and system.is_polyhedral:
-            methods.append(InteriorNewton(linear))
+            methods.append(InteriorNewton(factorisation))
         if self.path != "interior":
-            methods.append(SemismoothNewton(linear))
+            methods.append(SemismoothNewton(factorisation))
         return methods
 
     def init(self, system: System, start: Iterate) -> State:
@@ -74,3 +68,12 @@ class NewtonADM(Solver):
 
     def report(self, system: System, state: State) -> Iterate:
         return self.methods(system)[0].report(system, state)
+
+    def _check(self, system: System) -> None:
+        if self.linear == "dense":
+            dense.require_fit(system.size, 'NewtonADM(linear="dense")', 'linear="krylov"')
+        if self.path == "interior" and not system.is_polyhedral:
+            raise ValueError(
+                f'path="interior" needs a domain of bounds and simplices, but got '
+                f'{type(system.domain).__name__}. Use path="semismooth".'
+            )

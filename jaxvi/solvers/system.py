@@ -2,17 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import join, split
+from jaxvi._jax.arrays import clip, join, positions, split
 from jaxvi._jax.layout import Layout, ravel
-from jaxvi._linalg.operators import Derivative, Operator, Scaled
-from jaxvi.sets import NonNegative, Set
+from jaxvi._jax.module import Struct, static
+from jaxvi._jax.packets import apply_to_items
+from jaxvi._linalg.jacobian import Jacobian
+from jaxvi._linalg.operators import Operator
+from jaxvi._linalg.structure import Structure
+from jaxvi.sets import Set
 
 
 class Iterate(NamedTuple):
@@ -34,6 +36,16 @@ class Units(NamedTuple):
     rows: Array
     gain: Array
 
+    @property
+    def of_u(self) -> Array:
+        """u over û."""
+        return join(self.columns, self.rows / self.gain)
+
+    @property
+    def of_F(self) -> Array:
+        """F̂ over F."""
+        return join(self.gain * self.columns, self.rows)
+
     def enter(self, x: Array, dual: Array) -> tuple[Array, Array]:
         return x / self.columns, dual * self.gain / self.rows
 
@@ -41,7 +53,7 @@ class Units(NamedTuple):
         return x * self.columns, dual * self.rows / self.gain
 
 
-class AffineMap(eqx.Module):
+class AffineMap(Struct):
     """f(x) = Mx + q on flat vectors."""
 
     M: Operator
@@ -51,21 +63,40 @@ class AffineMap(eqx.Module):
         return self.M @ x + self.q
 
 
-class System(eqx.Module):
+class Simplices(NamedTuple):
+    """The rows that sum each simplex of a domain, and their totals, in the user's units."""
+
+    rows: Operator
+    totals: Array
+
+
+class System(Struct):
     """The variational inequality (3) in u = (x, dual), with F(u) = (f(x) - Cᵀdual, Cx - d).
 
     C is A above -G and d is b above -h, so the first `equalities` rows ask for Cx = d and have free
-    multipliers y; the others ask for Cx >= d and have multipliers z in `signs`, z >= 0.
+    multipliers y; the others ask for Cx >= d and have multipliers z >= 0. Named linear constraints
+    add rows of both kinds. The multipliers of nonlinear ones are further entries of x.
     """
 
     map: Callable[[Array], Array]
     domain: Set
     C: Operator
     d: Array
-    equalities: int = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
+    # The bounds of u. A penalty bounds a multiplier, and an infinite limit fixes it at 0.
+    lower: Array
+    upper: Array
+    equalities: int = static()
+    layout: Layout = static()
+    # A box has bounds alone, and a polyhedral set simplices too.
+    geometry: Literal["box", "polyhedral", "general"] = static()
+    has_upper_bounds: bool = static()
+    has_penalties: bool = static()
+    simplices: Simplices | None = None
+    structure: Structure = dataclasses.field(default_factory=Structure)
+    # The units that this system is in, if they are not the user's.
     units: Units | None = None
-    signs: Set = eqx.field(default_factory=NonNegative)
+    # The units that balance the matrices of an affine system, once the engine has found them.
+    balanced: Units | None = None
 
     @property
     def n(self) -> int:
@@ -83,25 +114,24 @@ class System(eqx.Module):
 
     @property
     def is_equality(self) -> Array:
-        return jnp.arange(self.C.shape[0]) < self.equalities
+        return positions(len(self.d), self.d) < self.equalities
 
     @property
     def is_polyhedral(self) -> bool:
         """Whether X is made of bounds and simplices."""
-        return jax.eval_shape(self.domain.bounds, self.layout.template(self.d.dtype)) is not None
+        return self.geometry != "general"
 
     @property
     def is_box(self) -> bool:
         """Whether X is made of bounds alone."""
-        sums = jax.eval_shape(
-            lambda x: self.domain.equalities(x), self.layout.template(self.d.dtype)
-        )
-        return self.is_polyhedral and sums.size == 0
+        return self.geometry == "box"
 
     def scaled(self, units: Units) -> "System":
         """The same problem in other units."""
-        C = Scaled(units.rows, self.C, units.columns)
-        return dataclasses.replace(self, C=C, d=units.rows * self.d, units=units)
+        C, d, scale = self.C.scaled(units.rows, units.columns), units.rows * self.d, units.of_u
+        return self.replace(
+            C=C, d=d, lower=self.lower / scale, upper=self.upper / scale, units=units
+        )
 
     def f(self, x: Array) -> Array:
         """The user's map."""
@@ -111,20 +141,22 @@ class System(eqx.Module):
 
     def jacobian(self, x: Array) -> Operator:
         """The Jacobian of f at x, not yet formed."""
-        columns = 1 if self.units is None else self.units.columns
         if isinstance(self.map, AffineMap):
             plain = self.map.M
         else:
-            plain = Derivative(self.map, columns * x, self.n)
+            point = x if self.units is None else self.units.columns * x
+            plain = Jacobian(self.map, point, self.n, self.structure.colouring)
         if self.units is None:
             return plain
-        return Scaled(self.units.gain * self.units.columns, plain, self.units.columns)
+        return plain.scaled(self.units.gain * self.units.columns, self.units.columns)
 
     def project(self, x: Array) -> Array:
         """The projection on X."""
+        if self.is_box:
+            return clip(x, self.lower[: self.n], self.upper[: self.n])
         if self.units is None:
-            return self.apply(self.domain.project, x)
-        return self.apply(self.domain.project, self.units.columns * x) / self.units.columns
+            return self._ask_domain("project", x)
+        return self._ask_domain("project", self.units.columns * x) / self.units.columns
 
     def apply(self, method: Callable, x: Array) -> Array:
         """Call a method of the domain on a flat vector."""
@@ -136,10 +168,10 @@ class System(eqx.Module):
         return self.C @ x - self.d
 
     def project_dual(self, dual: Array) -> Array:
-        """Clip the multipliers of inequalities at 0."""
-        if self.equalities == dual.size:
+        """Clip the multipliers of inequalities at 0, and those of soft rows at their penalty."""
+        if self.equalities == len(dual):
             return dual
-        return jnp.where(self.is_equality, dual, self.signs.project(dual))
+        return clip(dual, self.lower[self.n :], self.upper[self.n :])
 
     def split(self, u: Array) -> tuple[Array, Array]:
         """u as (x, dual)."""
@@ -153,24 +185,31 @@ class System(eqx.Module):
 
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of u, where X is polyhedral."""
-        columns = jnp.ones(self.n, self.d.dtype) if self.units is None else self.units.columns
-        sides = self.domain.bounds(self.layout.unflatten(columns))
-        assert sides is not None
-        lower, upper = sides
-        free = jnp.full(self.d.shape, jnp.inf, self.d.dtype)
-        return (
-            join(ravel(lower, free.dtype) / columns, jnp.where(self.is_equality, -free, 0)),
-            join(ravel(upper, free.dtype) / columns, free),
-        )
+        return self.lower, self.upper
 
     def is_inside(self, x: Array) -> Array:
         """Which entries of x are on no bound; all, unless X is polyhedral."""
-        if not self.is_polyhedral:
-            return jnp.ones(self.n, bool)
-        lower, upper = self.bounds()
-        return (lower[: self.n] < x) & (x < upper[: self.n])
+        return (self.lower[: self.n] < x) & (x < self.upper[: self.n])
 
     def project_pair(self, u: Array) -> Array:
         """The projection on the set U of (3)."""
+        if self.is_box:
+            return clip(u, self.lower, self.upper)
         x, dual = self.split(u)
         return join(self.project(x), self.project_dual(dual))
+
+    def _pooled(self, weights: Array) -> Array:
+        """Each entry with the largest weight among those that the projection couples it to."""
+        return weights if self.is_box else self._ask_domain("pool", weights)
+
+    def _tangent(self, v: Array) -> Array:
+        """v without the directions that are normal to all of X."""
+        return v if self.is_box else self._ask_domain("tangent", v)
+
+    def _ask_domain(self, method: str, x: Array, *more: Array | float) -> Array:
+        """Call the domain's method of that name, for one item or for each of a packet."""
+
+        def call(domain: Set, x: Array) -> Array:
+            return self.apply(lambda point: getattr(domain, method)(point, *more), x)
+
+        return apply_to_items(self.domain, call, x)

@@ -210,7 +210,7 @@ def test_values_of_a_sparse_matrix():
 @pytest.mark.parametrize("rows", [1, 30])
 def test_large_systems_go_without_a_matrix(rows, monkeypatch):
     # A poor preconditioner needs more products than this, and the derivative is then NaN.
-    monkeypatch.setattr("jaxvi._linalg.singular._MOST_PRODUCTS", 60)
+    monkeypatch.setattr("jaxvi._engine.linear_solves._MOST_PRODUCTS", 60)
     n, rng = 3000, np.random.default_rng(0)
     M = scipy.sparse.diags([-1.5, 3, -0.5], [-1, 0, 1], shape=(n, n)).tocsr()
     A, q, weights = (

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import dot, epsilon, finite, inner
+from jaxvi._jax.arrays import diagonal_matrix, finite, inner, matvec, positions
 from jaxvi._linalg.dense import invert
+from jaxvi._linalg.precision import Precision
 
 
 class Anderson(NamedTuple):
     """A ring of the latest differences of T(u) and of the weighted residual u - T(u).
 
-    `cursor` advances in every step, whatever happens, so that a batch shares it.
+    `cursor` advances in every step, whatever happens, so that a packet shares it.
     """
 
     images: Array
@@ -23,16 +24,16 @@ class Anderson(NamedTuple):
 
     @staticmethod
     def empty(memory: int, u: Array) -> "Anderson":
-        ring = jnp.zeros((memory, u.size), u.dtype)
-        gram = jnp.zeros((memory, memory), u.dtype)
-        return Anderson(ring, ring, gram, jnp.zeros(memory, bool), jnp.zeros((), jnp.int32))
+        ring = jnp.zeros((memory, *u.shape), u.dtype)
+        gram = jnp.zeros((memory, memory, *u.shape[1:]), u.dtype)
+        return Anderson(ring, ring, gram, jnp.zeros(gram.shape[1:], bool), jnp.zeros((), jnp.int32))
 
     def push(self, image_change: Array, residual_change: Array, keep: Array) -> "Anderson":
         """Add a difference, or forget all of them unless `keep`."""
-        k, is_new = self.cursor, jnp.arange(len(self.used), dtype=jnp.int32) == self.cursor
+        k, is_new = self.cursor, positions(len(self.used), self.used) == self.cursor
         residual_change = jnp.where(keep, residual_change, 0)
         residuals = self.residuals.at[k].set(residual_change)
-        overlaps = dot(residuals, residual_change)
+        overlaps = matvec(residuals, residual_change)
         gram = jnp.where(is_new[:, None], overlaps[None, :], self.gram)
         return Anderson(
             self.images.at[k].set(jnp.where(keep, image_change, 0)),
@@ -46,7 +47,8 @@ class Anderson(NamedTuple):
         """The mix of images whose mix of residuals is least."""
         gram = jnp.where(self.used[:, None] & self.used[None, :], self.gram, 0)
         # The term in the residual bounds the jump where T is a translation.
-        ridge = epsilon(image) ** 0.6 * (jnp.diagonal(gram) + inner(residual, residual))
-        gram += jnp.diag(jnp.where(self.used, ridge, 1))
-        weights = dot(invert(gram), jnp.where(self.used, dot(self.residuals, residual), 0))
-        return image - dot(finite(weights), self.images)
+        diagonal = jnp.moveaxis(jnp.diagonal(gram), -1, 0)
+        ridge = Precision.of(image).ridge * (diagonal + inner(residual, residual))
+        gram += diagonal_matrix(jnp.where(self.used, ridge, 1))
+        weights = matvec(invert(gram), jnp.where(self.used, matvec(self.residuals, residual), 0))
+        return image - matvec(self.images.swapaxes(0, 1), finite(weights))

@@ -1,41 +1,44 @@
 """A domain of bounds and simplices, as an interior path sees it: barriers and rows."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import epsilon, join, sums
-from jaxvi._linalg.operators import Derivative, dense_if_small, stack
-from jaxvi.sets import NonNegative, Reals, Simplex
+from jaxvi._jax.arrays import join, split, sums
+from jaxvi._linalg.operators import stack
+from jaxvi._linalg.precision import Precision
 from jaxvi.solvers.system import System
 
 
-class Bounds(NamedTuple):
-    """The bounds of u, a row for each side; which have a barrier; which entries are fixed."""
+class Barriers(NamedTuple):
+    """The bounds of u, with a row for the lower side and, if there is one, for the upper side.
+
+    Attributes:
+        is_present: Which bounds have a barrier.
+        is_fixed: The entries whose bounds meet. They have none, and never move.
+    """
 
     values: Array
-    present: Array
-    fixed: Array
+    is_present: Array
+    is_fixed: Array
     widths: Array
 
     @staticmethod
-    def of(system: System) -> "Bounds":
-        lower, upper = system.bounds()
-        # These sets have no upper side, and leaving it out saves work.
-        is_one_sided = isinstance(system.domain, NonNegative | Reals | Simplex)
-        values, fixed = jnp.stack([lower] if is_one_sided else [lower, upper]), lower >= upper
-        # A bound beyond what the dtype resolves, such as 1e20, stands for none.
-        present = (jnp.abs(values) < 1 / epsilon(lower) ** 1.1) & ~fixed[None]
-        return Bounds(values, present, fixed, upper - lower)
+    def of(system: System) -> "Barriers":
+        lower, upper = jnp.broadcast_arrays(system.lower, system.upper)
+        values = jnp.stack([lower, upper] if system.has_upper_bounds else [lower])
+        is_fixed = lower >= upper
+        is_present = (jnp.abs(values) < Precision.of(lower).no_bound) & ~is_fixed[None]
+        return Barriers(values, is_present, is_fixed, upper - lower)
 
     def typical_width(self) -> Array:
         """The geometric mean of the finite widths."""
-        both = jnp.all(self.present, axis=0) & jnp.isfinite(self.widths)
-        logs = jnp.where(both, jnp.log(self.widths), 0)
-        total, count = sums(logs, both.astype(logs.dtype))
+        has_both = self.is_present[0] & self.is_present[-1] & jnp.isfinite(self.widths)
+        logs = jnp.where(has_both, jnp.log(self.widths), 0)
+        total, count = sums(logs, has_both.astype(logs.dtype))
         return jnp.exp(total / jnp.maximum(count, 1))
 
     def inward(self, change: Array) -> Array:
@@ -44,8 +47,9 @@ class Bounds(NamedTuple):
 
     def mean(self, products: Array) -> Array:
         """The mean of gap times force, which is 0 where there is no barrier."""
-        present = self.present.astype(products.dtype)
-        total, count = sums(both_sides(products), both_sides(present))
+        total, count = sums(
+            both_sides(products), both_sides(self.is_present.astype(products.dtype))
+        )
         return total / jnp.maximum(count, 1)
 
 
@@ -59,20 +63,37 @@ def net(sides: Array) -> Array:
     return sides[0] - sides[1] if len(sides) == 2 else sides[0]
 
 
-def lifted(system: System) -> System:
-    """The system with the sums of the domain's simplices as its first rows."""
+def as_box(system: System) -> System:
+    """The system on a box, with the sums of the domain's simplices as its first rows."""
     if system.is_box:
         return system
-    rows, totals = _simplices(system)
-    C = stack(dense_if_small(rows), system.C)
-    d, equalities = join(totals, system.d), totals.size + system.equalities
-    return dataclasses.replace(system, C=C, d=d, equalities=equalities)
+    assert system.simplices is not None
+    rows, totals = system.simplices
+    return system.replace(
+        C=stack(rows, system.C),
+        d=join(totals, system.d),
+        lower=with_sums(system, system.lower, -np.inf),
+        upper=with_sums(system, system.upper, np.inf),
+        equalities=len(totals) + system.equalities,
+        geometry="box",
+        balanced=None,
+    )
+
+
+def with_sums(system: System, u: Array, value: Array | float) -> Array:
+    """A vector over u, with entries for the rows that `as_box` adds."""
+    if system.simplices is None:
+        return u
+    x, dual = split(u, system.n)
+    shape = (len(system.simplices.totals), *jnp.broadcast_shapes(u.shape[1:], np.shape(value)[1:]))
+    return join(x, jnp.broadcast_to(jnp.asarray(value, u.dtype), shape), dual)
 
 
 def is_summed(system: System) -> Array:
     """Which variables belong to a simplex."""
-    rows, totals = _simplices(system)
-    return rows.T @ jnp.ones_like(totals) != 0
+    assert system.simplices is not None
+    rows = system.simplices.rows
+    return rows.T @ rows.ones(0) != 0
 
 
 def into_domain(system: System, x: Array) -> Array:
@@ -80,18 +101,10 @@ def into_domain(system: System, x: Array) -> Array:
 
     Simplices are rescaled: a projection would shift them, and wipe out their tiny entries.
     """
-    if system.is_box:
-        return system.project(x)
-    (rows, totals), (lower, upper) = _simplices(system), system.bounds()
-    x, summed = jnp.clip(x, lower[: system.n], upper[: system.n]), is_summed(system)
+    x = jnp.clip(x, system.lower[: system.n], system.upper[: system.n])
+    if system.simplices is None:
+        return x
+    (rows, totals), summed = system.simplices, is_summed(system)
     x = jnp.where(summed & (rows.T @ (rows @ x) == 0), 1, x)
     present = rows @ (x if system.units is None else system.units.columns * x)
     return x * jnp.where(summed, rows.T @ (totals / present), 1)
-
-
-def _simplices(system: System) -> tuple[Derivative, Array]:
-    """The rows that sum each simplex, and their totals, in the user's units."""
-    excess = lambda x: system.apply(system.domain.equalities, x)
-    origin = jnp.zeros(system.n, system.d.dtype)
-    totals = -excess(origin)
-    return Derivative(excess, origin, totals.size), totals

@@ -1,4 +1,4 @@
-"""Newton steps on the subproblem (6), for any set.
+"""Semismooth Newton steps on the subproblem (6), for any set.
 
 With ũ = P_U(w), the normal map of (6) in x and the multipliers together is
 
@@ -7,22 +7,42 @@ With ũ = P_U(w), the normal map of (6) in x and the multipliers together is
 so f is only seen in X, and (13) is a test on N. The penalty is β = 1/r.
 """
 
-from typing import ClassVar, NamedTuple
+import enum
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import epsilon, join, norm, positive_or, select
-from jaxvi._linalg.kkt import KKT, Method, Slope, jacobian
-from jaxvi.solvers._scaling import equilibrate
-from jaxvi.solvers.base import Solver
-from jaxvi.solvers.correction import Prediction, correct, is_accurate
+from jaxvi._jax.arrays import any_entry, each_item, join, larger, positive_or, select, sums
+from jaxvi._linalg.jacobian import Jacobian
+from jaxvi._linalg.kkt import KKT, Factorisation
+from jaxvi._linalg.operators import Operator
+from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.resolvent import Eliminated
+from jaxvi.solvers._scaling import units_at, without_costs
+from jaxvi.solvers._second_order.method import NewtonMethod, jacobian_for
+from jaxvi.solvers.base import Allowance, count
 from jaxvi.solvers.system import Iterate, System, Units
 
 _V = 0.9  # The constant of (13).
 _GAIN = 0.7  # A point whose residual falls to this share of the best is accepted without (13).
-_TRIES = 5
+_TRIES = 5  # The Newton steps on one subproblem, after which r rises.
+_MOST_HALVINGS = 24
+_DESCENT = 0.3  # The share of the promised fall in the residual that a searched step must bring.
+
+
+class Rule(enum.IntEnum):
+    """What keeps the steps from going astray."""
+
+    PROXIMAL = 0
+    """r adapts so that (13) holds. This converges for every monotone f."""
+    SEARCH = 1
+    """r is near 0, and a step is shortened until its residual is below those of the last steps."""
+    FULL = 2
+    """r is near 0, and every step at whose end f is finite is taken, as in Newton's own method."""
 
 
 class _Point(NamedTuple):
@@ -30,78 +50,174 @@ class _Point(NamedTuple):
     u: Array
     F: Array
 
+    @staticmethod
+    def at(system: System, w: Array) -> "_Point":
+        u = system.project_pair(w)
+        return _Point(w, u, system.F(u))
+
     @property
     def residual(self) -> Array:
         return self.F + (self.w - self.u)
 
 
 class SemismoothState(NamedTuple):
+    """Everything is in the method's units.
+
+    Attributes:
+        anchor: The last point that was accepted, to which the method returns after a failure.
+        centre: The centre u^k of the subproblem.
+        reference: The residual that the next step has to beat.
+        tries: The steps since the last accepted one.
+    """
+
     units: Units
     point: _Point
     anchor: _Point
     centre: Array
     r: Array
-    best: Array
+    reference: Array
     tries: Array
+    evaluations: Array
 
 
-class SemismoothNewton(Solver):
-    """Newton steps on (6) until (13) holds. r shrinks after easy subproblems, else it grows."""
+class SemismoothNewton(NewtonMethod):
+    """Newton steps on the normal map.
 
-    linear: Method = eqx.field(static=True)
+    The rule is an array, so that one compiled method serves stages with different rules.
+    """
 
-    patience: ClassVar[int] = 100
+    factorisation: Factorisation = eqx.field(static=True)
+    rule: Any = np.int32(Rule.PROXIMAL)
+
+    _takes_packets = True
 
     def init(self, system: System, start: Iterate) -> SemismoothState:
-        J = jacobian(system, start.x, self.linear != "krylov")
-        units = equilibrate(system, J, start.x, system.f(start.x))
+        if isinstance(self.factorisation, Eliminated):
+            assert system.balanced is not None
+            units = without_costs(system.balanced)  # The resolvent was made in these.
+        else:
+            J = jacobian_for(self.factorisation, system, start.x)
+            units = units_at(system, J, start.x, system.f(start.x))
         system = system.scaled(units)
         u = join(*units.enter(start.x, start.dual))
-        F, nudge = system.F(u), epsilon(u) ** (1 / 3)
-        # w is u plus the part of -F that X holds back.
-        nudged = system.project_pair(u - nudge * F)
-        point = _Point(nudged + (u - nudge * F - nudged) / nudge, nudged, F)
-        size = norm(point.residual)
-        r = jnp.clip(size, _least_r(u), 1e-4 if system.is_affine else 1e-2)
-        return SemismoothState(units, point, point, u, r, size, jnp.zeros((), jnp.int32))
-
-    def step(self, system: System, state: SemismoothState) -> SemismoothState:
-        system, r = system.scaled(state.units), state.r
-        point = self._newton(system, state)
-        trial = Prediction(point.u, jnp.zeros(0), -point.residual - r * (point.u - state.centre))
-        size, error = norm(point.residual), norm(trial.error)
-        gains = size <= _GAIN * state.best
-        accepted = gains | is_accurate(state.centre, trial, r, _V)
-        fails = ~accepted & (~jnp.isfinite(size) | (state.tries + 1 >= _TRIES))
-
-        lower = r * jnp.where(
-            gains, jnp.minimum(0.2, size / state.best), jnp.where(state.tries < 2, 0.2, 1)
-        )
-        higher = jnp.maximum(10 * r, positive_or(0.1 * error / norm(point.u - state.centre), 0))
-        centre = jnp.where(gains, point.u, system.project_pair(correct(trial, r)))
-        anchor = select(accepted, point, state.anchor)
-        return SemismoothState(
-            units=state.units,
-            point=select(fails, anchor, point),
-            anchor=anchor,
-            centre=jnp.where(accepted, centre, state.centre),
-            r=jnp.where(accepted, jnp.fmax(lower, _least_r(r)), jnp.where(fails, higher, r)),
-            best=jnp.where(gains, size, state.best),
-            tries=jnp.where(accepted | fails, 0, state.tries + 1),
-        )
+        # w is u plus the part of -F that U holds back. An affine step depends only on the active
+        # set, for which a long look ahead guesses better. Any other start stays where it is.
+        reach = 1 if system.is_affine else Precision.of(u).third_of_digits
+        ahead = u - reach * system.F(u)
+        w = ahead if system.is_affine else u + (ahead - system.project_pair(ahead)) / reach
+        point = _Point.at(system, w)
+        size = jnp.sqrt(sums(point.residual**2)[0])
+        least = self.factorisation.least_r(u)
+        r = jnp.clip(size, least, max(least, 1e-4 if system.is_affine else 1e-2))
+        r = jnp.where(self.rule == Rule.PROXIMAL.value, r, least)
+        return SemismoothState(units, point, point, point.u, r, size, count(0, u), count(2, u))
 
     def report(self, system: System, state: SemismoothState) -> Iterate:
-        return Iterate(*state.units.leave(*system.split(state.anchor.u)), state.r, 1 / state.r)
+        x, dual = state.units.leave(*system.split(state.anchor.u))
+        return Iterate(x, system.project_dual(dual), state.r, 1 / state.r)
 
-    def _newton(self, system: System, state: SemismoothState) -> _Point:
+    def _applies(self, system: System, state: SemismoothState) -> Array | bool:
+        resolvent = system.structure.resolvent
+        if resolvent is None or resolvent.is_complete is None:
+            return True
+        return resolvent.is_complete | (not isinstance(self.factorisation, Eliminated))
+
+    def _step(
+        self, system: System, state: SemismoothState, allowance: Allowance | None
+    ) -> tuple[SemismoothState, Array]:
+        units, system = state.units, system.scaled(state.units)
+        # An entry's rounding noise is no error. Left in, that of a large entry would hide the
+        # progress of the small ones.
+        noise = 0 if allowance is None else 0.25 * allowance.noise * units.of_F
+        point, evaluations = self._search(system, state, self._direction(system, state), noise)
+        new, is_better = self._judge(system, state, point, noise)
+        limit = 0 if allowance is None else allowance.force * units.of_F
+        is_solved = ~any_entry(~(jnp.abs(new.anchor.residual) <= limit))
+        return new._replace(evaluations=state.evaluations + evaluations), is_solved | ~is_better
+
+    def _direction(self, system: System, state: SemismoothState) -> Array:
         point = state.point
-        J = system.jacobian(point.u[: system.n])
-        kkt = KKT(J, system.C, Slope.at(system, point.w), state.r)
+        J = jacobian_for(self.factorisation, system, point.u[: system.n])
+        kkt = newton_matrix(system, J, point.w, state.r)
         error = point.residual + state.r * (point.u - state.centre)
-        w = point.w - kkt.solver(self.linear, 1e-3, 300)(error)
-        u = system.project_pair(w)
-        return _Point(w, u, system.F(u))
+        move = self.factorisation.solver(kkt, system.structure)(error)
+        # What the move of u leaves of the error goes into the forces of the bounds.
+        rest = error - kkt.derivative(move)
+        return -(move + (rest if kkt.coupled is not None else jnp.where(kkt.slope > 0, 0, rest)))
+
+    def _search(
+        self, system: System, state: SemismoothState, direction: Array, noise: Array | int
+    ) -> tuple[_Point, Array | int]:
+        """The end of the step, and the values of f that it took to find."""
+        old = state.point
+        if system.is_affine:
+            return _Point.at(system, old.w + direction), 1
+
+        def attempt(carry: tuple) -> tuple:
+            attempts, length, point, is_found = carry
+            trial = _Point.at(system, old.w + length * direction)
+            size = jnp.sqrt(sums(_beyond(trial.residual, noise) ** 2)[0])
+            descends = size <= (1 - _DESCENT * length) * state.reference
+            fits = jnp.where(self.rule == Rule.SEARCH.value, descends, size < np.inf)
+            # Far out on an exponential, a step can be too long by many orders of magnitude.
+            shorter = length / (2 << attempts // 4).astype(length.dtype)
+            point, attempts = select(is_found, point, trial), attempts + ~is_found
+            is_lost = (attempts >= _MOST_HALVINGS) | ~jnp.isfinite(direction[0])
+            return attempts, shorter, point, is_found | fits | is_lost
+
+        start = count(0, old.w), each_item(1, old.w), old, each_item(False, old.w, bool)
+        attempts, _, point, _ = jax.lax.while_loop(lambda c: ~jnp.all(c[3]), attempt, start)
+        return point, attempts
+
+    def _judge(
+        self, system: System, state: SemismoothState, point: _Point, noise: Array | int
+    ) -> tuple[SemismoothState, Array]:
+        """Accept or refuse a point, and adapt r. Also returns whether the residual fell."""
+        r, is_proximal = state.r, self.rule == Rule.PROXIMAL.value
+        error = -point.residual - r * (point.u - state.centre)  # This is ξ.
+        squares = _beyond(point.residual, noise), _beyond(error, noise), point.u - state.centre
+        size, error_size, distance = map(jnp.sqrt, sums(*(v**2 for v in squares)))
+        gains = size <= _GAIN * state.reference
+        is_finite = size < np.inf
+        is_accepted = is_finite & (gains | (error_size <= _V * r * distance) | ~is_proximal)
+        fails = ~is_accepted & (~is_finite | (state.tries + 1 >= _TRIES))
+
+        # r shrinks after an easy subproblem, and grows after one that the steps did not solve.
+        if_easy = jnp.where(state.tries < 2, 0.2, 1)
+        lower = r * jnp.where(gains, jnp.minimum(0.2, size / state.reference), if_easy)
+        lower = jnp.fmax(lower, self.factorisation.least_r(r))
+        higher = larger(positive_or(0.1 * error_size / distance, 0), 10 * r)
+        corrected = system.project_pair(point.u + error / r)  # The correction (14).
+        centre = jnp.where(gains | ~is_proximal, point.u, corrected)
+        anchor = select(is_accepted, point, state.anchor)
+        # The search is not monotone: its reference lags behind the residual.
+        lagging = jnp.where(
+            is_finite, jnp.sqrt(size * larger(state.reference, size)), state.reference
+        )
+        new = state._replace(
+            point=select(fails, anchor, point),
+            anchor=anchor,
+            centre=jnp.where(is_accepted, centre, state.centre),
+            r=jnp.where(is_accepted, lower, jnp.where(fails, higher, r)),
+            reference=jnp.where(is_proximal, jnp.where(gains, size, state.reference), lagging),
+            tries=jnp.where(is_accepted | fails, 0, state.tries + 1),
+        )
+        # A refused point leaves nothing new to test.
+        return new, (size < 0.9 * state.reference) | (~is_accepted & ~fails)
 
 
-def _least_r(like: Array) -> float:
-    return epsilon(like) ** 0.7
+def newton_matrix(system: System, J: Operator, w: Array, r: Array | float) -> KKT:
+    """K with the slope of the projection at w. An entry exactly on its bound is free to leave."""
+    is_free = (system.lower <= w) & (w <= system.upper) & (system.lower < system.upper)
+    slope = is_free.astype(w.dtype)
+    if system.is_box:
+        return KKT(J, system.C, slope, r)
+    x, _ = system.split(w)
+    slope = join(jnp.ones_like(x), system.split(slope)[1])
+    return KKT(J, system.C, slope, r, Jacobian(system.project, x, system.n))
+
+
+def _beyond(v: Array, noise: Array | int) -> Array:
+    """How far each magnitude exceeds the noise. NaN stays NaN."""
+    excess = jnp.abs(v) - noise
+    return jnp.where(excess < 0, 0, excess)

@@ -1,0 +1,109 @@
+"""The optimality condition that a derivative differentiates, in balanced units."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._engine.linearisation import Linearisation
+from jaxvi._jax.arrays import finite, join, positive_or
+from jaxvi._jax.module import Struct
+from jaxvi._jax.types import PyTree
+from jaxvi._linalg.jacobian import Jacobian
+from jaxvi._linalg.kkt import KKT
+from jaxvi._linalg.operators import Operator
+from jaxvi.sets import Set
+from jaxvi.sets.boxes import smooth_clip
+from jaxvi.sets.numerics import smooth_abs, smooth_max
+from jaxvi.solvers.system import System, Units
+
+
+class Condition(Struct):
+    """R(u) = 0, scaled so that ∂R/∂û = I - P' + P'F̂' in the given units.
+
+    Attributes:
+        side: As in `Linearisation`.
+        slope: The diagonal of P'.
+        weight: What a smoothed R is divided by; None without smoothing.
+    """
+
+    u: Array
+    units: Units
+    side: Array
+    slope: Array
+    is_sharp: Array
+    smoothing: Array | None = None
+    weight: Array | None = None
+
+    @staticmethod
+    def of(system: System, found: Linearisation, smoothing: Array | None) -> "Condition":
+        u, side, units, is_sharp = found
+        if smoothing is None:
+            return Condition(u, units, side, (side == 0).astype(u.dtype), is_sharp)
+        if not system.is_box:
+            # The smoothed projection is defined in the user's units, so only the rows can scale.
+            size = jnp.sqrt(positive_or(jnp.max(1 / (units.gain * units.columns**2)), 1))
+            rows = size / positive_or(system.C.row_norms(), 1)
+            units = Units(jnp.ones_like(units.columns), rows, jnp.ones_like(units.gain))
+        # With the slope θ of the smoothed clip, a row of ∂R/∂u is (1 - θ) + θF'. The complement is
+        # computed on its own, since it matters even where it is below the rounding of θ.
+        w = u - system.F(u)
+        sides = system.lower, system.upper, smoothing
+        theta = jax.jvp(lambda w: smooth_clip(w, *sides), (w,), (jnp.ones_like(w),))[1]
+        complement = _step(system.lower - w, smoothing) + _step(w - system.upper, smoothing)
+        weight = complement * units.of_u + theta / units.of_F
+        return Condition(u, units, side, theta / units.of_F / weight, is_sharp, smoothing, weight)
+
+    def residual(self, system: System, u: Array) -> Array:
+        """R, for one item."""
+        F, n = system.F(u), system.n
+        if self.smoothing is None:
+            bound = jnp.where(
+                self.side < 0, system.lower, jnp.where(self.side > 0, system.upper, 0)
+            )
+            entries = jnp.where(self.side == 0, self.units.of_F * F, (u - bound) / self.units.of_u)
+        else:
+            smoothed = smooth_clip(u - F, system.lower, system.upper, self.smoothing)
+            is_unbounded = jnp.isinf(system.lower) & jnp.isinf(system.upper)
+            entries = jnp.where(is_unbounded, F, u - smoothed) / self.weight
+        if system.is_box:
+            return entries
+        x = u[:n] / self.units.columns
+        step = (self.units.of_F * F)[:n]
+        return join(x - self._project(system, x - step), system.split(entries)[1])
+
+    def matrix(self, system: System, J: Operator) -> KKT:
+        """K at r = 0, for one item or a packet, from the Jacobian of f in the user's units."""
+        units, n = self.units, system.n
+        J, C = (
+            J.scaled(units.gain * units.columns, units.columns),
+            system.C.scaled(units.rows, units.columns),
+        )
+        if system.is_box:
+            return KKT(J, C, self.slope, 0.0)
+        w = (self.u / units.of_u - units.of_F * system.F(self.u))[:n]
+        slope = join(jnp.ones_like(w), system.split(self.slope)[1])
+        return KKT(J, C, slope, 0.0, Jacobian(lambda w: self._project(system, w), w, n))
+
+    def has_finite_slopes(self, system: System) -> Array:
+        """K passes over slopes that are not finite, which is right only in rows that a bound holds."""
+        x = self.u[: system.n]
+        change = Jacobian(system.f, x, system.n) @ jnp.ones_like(x)
+        return jnp.all((change == finite(change)) | (self.slope[: system.n] == 0), axis=0)
+
+    def _project(self, system: System, w: Array) -> Array:
+        """The projection on X in these units, or its smooth stand-in."""
+        if self.smoothing is None:
+            return system.scaled(self.units).project(w)
+        if w.ndim == 1:
+            return system._ask_domain("smooth_project", w, self.smoothing)
+        w, mu = jnp.broadcast_arrays(w, self.smoothing[None])
+
+        def of_one(domain: Set, w: Array, mu: Array) -> PyTree:
+            return system.apply(lambda point: domain.smooth_project(point, mu), w)
+
+        return system.domain.map(of_one, w, mu[0])  # type: ignore[attr-defined]
+
+
+def _step(t: Array, mu: Array) -> Array:
+    """The slope of `smooth_max`, also at infinity."""
+    return jnp.where(jnp.isinf(t), t > 0, smooth_max(t, mu) / smooth_abs(t, mu))

@@ -1,0 +1,134 @@
+"""Outside `jit`, Python drives the plan.
+
+A method is then compiled only when an item gets to it. A single solve runs in short slices, between
+which it can show its progress and be interrupted.
+"""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._engine.loop import Carry, Loop
+from jaxvi._engine.packing import Shared
+from jaxvi._engine.progress import FINISHED, Progress
+from jaxvi._engine.schedule import Schedule, Tables, earliest_stage, first_tables, run_stage
+from jaxvi._jax.batched import Batch
+from jaxvi._jax.compiling import compiled
+
+QUIET_SECONDS = 2.0
+"""How long work goes on before a progress bar appears."""
+
+_SLICE_SECONDS = 0.25
+_FIRST_SLICE_WORK = 20_000  # The first slice has this many rounds, over the size of the problem.
+
+
+def run_plan_eagerly(batch: Batch) -> Tables:
+    """As `schedule.run_plan`, for concrete arrays."""
+    types = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in batch.arrays)
+    schedule = _schedule(jax.tree.structure(batch), types)
+    if batch.shape:
+        tables, position = _first_tables(batch)
+        while (due := int(position)) < FINISHED:
+            tables, position = _run_stage(batch, schedule.group_of(due), position, tables)
+        return tables
+    try:
+        with _Bar(schedule.job.shows_progress) as bar:
+            return _run_single(batch, schedule, bar)
+    except jax.errors.JaxRuntimeError as error:
+        # An interrupt that arrives during a call to the host comes back as a failed call.
+        if "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
+
+
+@functools.lru_cache(maxsize=256)
+def _schedule(structure: Any, types: tuple) -> Schedule:
+    return Schedule(jax.tree.unflatten(structure, types))
+
+
+@compiled
+def _first_tables(batch: Batch) -> tuple[Tables, Array]:
+    tables = first_tables(batch)
+    return tables, earliest_stage(tables)
+
+
+@compiled
+def _run_stage(batch: Batch, group: int, position: Array, tables: Tables) -> tuple[Tables, Array]:
+    schedule = Schedule(batch)
+    groups = [schedule.groups[group]]
+    tables = run_stage(batch, schedule, groups, schedule.shared(batch, groups), position, tables)
+    return tables, earliest_stage(tables)
+
+
+def _run_single(batch: Batch, schedule: Schedule, bar: "_Bar") -> Tables:
+    rows = batch.arrays[-2:]
+    while (position := int(np.asarray(rows[1])[0])) < FINISHED:
+        group = schedule.group_of(position)
+        shared, carry = _begin(batch, group, rows)
+        rounds, is_running = max(1, _FIRST_SLICE_WORK // schedule.job.system.size**2), True
+        entry = rows
+        while is_running:
+            began = time.perf_counter()
+            carry, rows = _resume(batch, group, entry, shared, carry, np.int32(rounds))
+            is_running = bool(np.asarray(carry.is_running))
+            seconds = time.perf_counter() - began
+            rounds = int(np.clip(rounds * _SLICE_SECONDS / seconds, 1, min(8 * rounds, 2**20)))
+            bar.update(min(seconds, 2 * _SLICE_SECONDS), schedule.stages[position].name, carry)
+    return rows
+
+
+def _loop(batch: Batch, group: int, rows: Tables, shared: Shared) -> Loop:
+    schedule = Schedule(batch)
+    entry = Progress.unpack(schedule.job, *rows)
+    packet = batch.packet(0).part(lambda arguments: arguments[0])
+    return Loop(packet, schedule.stages, [schedule.groups[group]], entry.stage, shared, entry)
+
+
+@compiled
+def _begin(batch: Batch, group: int, rows: Tables) -> tuple[Shared, Carry]:
+    schedule = Schedule(batch)
+    shared = schedule.shared(batch, [schedule.groups[group]])
+    carry = _loop(batch, group, rows, shared).begin(jnp.asarray(True))
+    # Weak types would change in the first slice, and compile the next one anew.
+    return shared, jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+
+
+@compiled
+def _resume(
+    batch: Batch, group: int, entry: Tables, shared: Shared, carry: Carry, rounds: Array
+) -> tuple[Carry, Tables]:
+    loop = _loop(batch, group, entry, shared)
+    carry = loop.run(carry, rounds)
+    return carry, loop.end(carry).pack()
+
+
+class _Bar:
+    """Counts the steps, once the solve has run for a while. Compiling hardly counts as running."""
+
+    def __init__(self, is_shown: bool | None) -> None:
+        self.wait = {None: QUIET_SECONDS, True: 0.0, False: np.inf}[is_shown]
+        self.bar: Any = None
+
+    def __enter__(self) -> "_Bar":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.close()
+
+    def update(self, seconds: float, name: str, carry: Carry) -> None:
+        self.wait -= seconds
+        if self.wait > 0:
+            return
+        if self.bar is None:
+            from tqdm import tqdm
+
+            self.bar = tqdm(unit="step")
+        merit = float(carry.progress.merit)
+        self.bar.set_postfix_str(f"{name}, error {merit:.1e} × tolerance", refresh=False)
+        self.bar.update(int(carry.progress.steps) - self.bar.n)

@@ -1,0 +1,123 @@
+"""A matrix that fits x, whatever form it was given in."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._inputs.arrays import Matrix, takes_args
+from jaxvi._inputs.functions import trace_function
+from jaxvi._inputs.patterns import colouring_of
+from jaxvi._jax.arrays import largest, pseudo_random
+from jaxvi._jax.layout import Flat, Layout
+from jaxvi._jax.linearity import linear_part
+from jaxvi._jax.module import Struct, static
+from jaxvi._jax.tracing import Traced
+from jaxvi._jax.types import PyTree
+from jaxvi._linalg.compressed import Colouring
+from jaxvi._linalg.jacobian import Jacobian
+from jaxvi._linalg.operators import Dense, Operator, dense_if_small
+from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.sparse import SparseMatrix
+
+
+class Linear(Struct):
+    """The map x -> matrix·x + offset.
+
+    Attributes:
+        matrix: None stands for zeros. Of a function, only the derivative at 0 counts.
+        function: The whole function, if the map was given as one. Its value at 0 is the offset.
+        output: The shape of the map's value.
+        is_proved: Whether the map is known to be affine.
+    """
+
+    matrix: Array | SparseMatrix | Traced | None
+    output: Layout = static()
+    function: Traced | None = None
+    colouring: Colouring | None = None
+    is_proved: bool = static(default=True)
+
+    @staticmethod
+    def of_function(function: Traced, layout: Layout) -> "Linear":
+        slopes, output = linear_part(function), Layout.of(function.output)
+        colouring = colouring_of(function, layout)
+        return Linear(slopes or function, output, function, colouring, slopes is not None)
+
+    @property
+    def count(self) -> int:
+        """The number of rows."""
+        return self.output.size
+
+    def operator(self, layout: Layout, dtype: Any, keeps_sparse: bool = False) -> Operator:
+        matrix, shape = self.matrix, (self.count, layout.size)
+        if self.count == 0:
+            return Dense(jnp.zeros(shape, dtype))
+        if matrix is None:
+            nowhere = jnp.zeros(0, np.int32)
+            matrix = SparseMatrix(jnp.zeros(0, dtype), nowhere, nowhere, None, None, shape)
+        operator: Operator
+        if isinstance(matrix, SparseMatrix):
+            operator = matrix.operator(dtype)
+        elif isinstance(matrix, Traced):
+            origin = jnp.zeros(layout.size, dtype)
+            operator = Jacobian(Flat(matrix, layout), origin, self.count, self.colouring)
+            keeps_sparse &= self.colouring is not None
+        else:
+            return Dense(matrix.astype(dtype).reshape(shape))
+        return operator if keeps_sparse else dense_if_small(operator)
+
+    def offset(self, layout: Layout, dtype: Any) -> Array:
+        if self.function is None:
+            return jnp.zeros(self.count, dtype)
+        return Flat(self.function, layout)(jnp.zeros(layout.size, dtype))
+
+    def is_linear(self, layout: Layout, dtype: Any) -> Array:
+        """Whether a function agrees with its derivative at 0, at one other point."""
+        if self.function is None:
+            return jnp.asarray(True)
+        function, probe = Flat(self.function, layout), pseudo_random((layout.size,), dtype)
+        offset, slope = jax.jvp(lambda x: function(x), (0 * probe,), (probe,))
+        error = jnp.abs(offset) + (0 if self.is_proved else jnp.abs(function(probe) - slope))
+        return ~(largest(error) > Precision.of(probe).half_digits * largest(slope))
+
+
+def vector_layout(*shape: int) -> Layout:
+    """The layout of one array."""
+    return Layout(jax.tree.structure(0), (shape,))
+
+
+def check_matrix(matrix: Matrix, name: str, layout: Layout, dtype: Any, args: PyTree) -> Linear:
+    """Check that a matrix has a column for each entry of x; trace it if it is a function."""
+    if callable(matrix):
+        if takes_args(matrix) and args is None:
+            raise TypeError(f"{name} takes two arguments, but the problem has no args to pass.")
+        more = (args,) if takes_args(matrix) else ()
+        return Linear.of_function(
+            trace_function(name, matrix, layout.template(dtype), *more), layout
+        )
+    if matrix.shape == (0,):
+        return Linear(None, vector_layout(0))
+    if len(matrix.shape) > 2 or (1, *matrix.shape)[-1] != layout.size:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but x has {layout.size} entries: expected shape "
+            f"(rows, {layout.size}). For a batch, build the problem inside jax.vmap."
+        )
+    return Linear(matrix, vector_layout(*matrix.shape[:-1]))
+
+
+def check_vector(vector: Array | None, name: str, matrix_name: str, count: int) -> None:
+    """Check that there is one number for each row, or one for all."""
+    if vector is not None and vector.ndim and math.prod(vector.shape) != count:
+        raise ValueError(
+            f"{name} has shape {vector.shape}, but {matrix_name} has {count} rows: "
+            f"expected shape ({count},), or a scalar."
+        )
+
+
+def for_each_row(vector: Array | None, count: int, dtype: Any) -> Array:
+    """A checked vector, flat and complete; zeros if it is absent."""
+    flat = jnp.asarray(0 if vector is None else vector).astype(dtype).reshape(-1)
+    return jnp.broadcast_to(flat, (count,))

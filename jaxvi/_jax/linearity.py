@@ -1,0 +1,80 @@
+"""Tell from a traced program whether it is an affine function of x, whatever its constants."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jaxvi._jax.tracing import Program, Traced
+
+_ALL = slice(None)
+
+# For each primitive, the operands in which it is affine when the others do not depend on x.
+_AFFINE_IN = {
+    **dict.fromkeys(("add", "add_any", "sub", "neg", "copy", "reduce_sum", "cumsum"), _ALL),
+    **dict.fromkeys(("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile"), _ALL),
+    **dict.fromkeys(("slice", "pad", "concatenate", "split", "stack", "unstack"), _ALL),
+    **dict.fromkeys(("div", "gather", "dynamic_slice", "convert_element_type"), slice(1)),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), slice(0, None, 2)),
+    "dynamic_update_slice": slice(2),
+    "select_n": slice(1, None),
+    "integer_pow": slice(1),
+}
+_PRODUCTS = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
+
+
+def linear_part(function: Traced) -> Traced | None:
+    """If the function is Mx + q, a function with the same M that holds only M's constants.
+
+    A batch whose items differ in q alone then shares it. None if the function is not affine.
+    """
+    slopes = _slope_constants(function.program, len(function.constants))
+    if slopes is None:
+        return None
+    kept = [value if k in slopes else None for k, value in enumerate(function.constants)]
+    return function.replace(constants=kept)
+
+
+@functools.lru_cache(maxsize=512)
+def _slope_constants(program: Program, count: int) -> frozenset[int] | None:
+    """The positions of the constants that enter M, or None if there is no M."""
+    jaxpr = program.jaxpr
+    if jaxpr.effects:
+        return None
+    # What does not depend on x has the constants that it reads. What is affine in x has those
+    # that its slope reads. Everything else has neither.
+    reads = {v: frozenset([k]) for k, v in enumerate(jaxpr.invars[:count])}
+    slopes: dict[Any, frozenset[int]] = dict.fromkeys(jaxpr.invars[count:], frozenset())
+
+    def constants_of(atom: Any) -> frozenset[int] | None:
+        return frozenset() if isinstance(atom, core.Literal) else reads.get(atom)
+
+    for equation in jaxpr.eqns:
+        fixed = [constants_of(atom) for atom in equation.invars]
+        moving = [k for k, constants in enumerate(fixed) if constants is None]
+        if not moving:
+            reads.update(dict.fromkeys(equation.outvars, frozenset().union(*fixed)))  # type: ignore[arg-type]
+            continue
+        affine = _affine_operands(equation, moving)
+        if all(k in affine and equation.invars[k] in slopes for k in moving):
+            factors = [constants or () for k, constants in enumerate(fixed) if k not in affine]
+            slope = frozenset().union(*factors, *(slopes[equation.invars[k]] for k in moving))
+            slopes.update(dict.fromkeys(equation.outvars, slope))
+    outputs = [atom for atom in jaxpr.outvars if constants_of(atom) is None]
+    if not all(atom in slopes for atom in outputs):
+        return None
+    return frozenset().union(*(slopes[atom] for atom in outputs))
+
+
+def _affine_operands(equation: Any, moving: list[int]) -> range | list[int]:
+    name = equation.primitive.name
+    types: list[jax.core.ShapedArray] = [variable.aval for variable in equation.outvars]
+    if not all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in types):
+        return []
+    if name in _PRODUCTS:
+        return moving[:1]
+    if name not in _AFFINE_IN or equation.params.get("y", 1) != 1:
+        return []
+    return range(len(equation.invars))[_AFFINE_IN[name]]

@@ -1,0 +1,188 @@
+"""The factorisation of a K that is block tridiagonal in some order, as staged models are.
+
+Variables that J does not couple are eliminated first, which leaves smaller blocks. A few dense rows
+form a border. All of it is pure JAX, so it runs across a packet and on any device.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._jax.arrays import join, largest, matmul, matvec, positions, shared, split
+from jaxvi._jax.module import Struct, static
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg.dense import invert
+from jaxvi._linalg.kkt import KKT, Factorisation, all_entries
+from jaxvi._linalg.operators import take
+from jaxvi._linalg.precision import Precision
+
+if TYPE_CHECKING:
+    from jaxvi._linalg.structure import Structure
+
+_MOST_REFINEMENTS = 4
+
+
+class Bands(Struct):
+    """Where the entries of K go. `ordering.find_bands` works that out from the pattern.
+
+    A target is a position in the array of blocks, of shape (blocks, 3, width, width), which holds
+    the blocks left of, on and right of the diagonal. One past its end means nowhere.
+
+    Attributes:
+        order: For each row of the blocks, its position in u; the size of u where it is padding.
+        slots: For each entry of u, its row in the blocks; one past the last if it has none.
+        is_eliminated: Which variables are eliminated first.
+        pairs: Two entries of C in one eliminated column, and the target of their product.
+        border: The positions in u of the dense rows.
+    """
+
+    order: Any
+    slots: Any
+    is_eliminated: Any | None
+    pairs: Any
+    border: Any
+    width: int = static()
+
+
+@dataclasses.dataclass(frozen=True)
+class Banded(Factorisation):
+    """Block LU without pivoting, by the structure's bands, with iterative refinement."""
+
+    def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        bands = structure.bands
+        assert bands is not None
+        solve = _bordered_solver(kkt, bands) if len(bands.border) else _band_solver(kkt, bands)
+        return lambda b: _refined(kkt, solve, b)
+
+
+def targets_of(rows: Any, columns: Any, width: int, length: int) -> Any:
+    """The targets of entries in these rows and columns of the blocks, in NumPy or in JAX."""
+    block, other = rows // width, columns // width
+    target = ((2 * block + other + 1) * width + rows % width) * width + columns % width
+    is_inside = (rows < length) & (columns < length)
+    return is_inside * target + ~is_inside * (3 * length * width)
+
+
+def _band_solver(kkt: KKT, bands: Bands) -> VectorMap:
+    (J, C), root, n = kkt.balanced_entries(), jnp.sqrt(kkt.slope), kkt.n
+    rows, columns, values = all_entries(J, C, kkt.diagonal, n)
+    targets = targets_of(
+        take(bands.slots, rows), take(bands.slots, columns), bands.width, len(bands.order)
+    )
+    inverse_pivots = None
+    if bands.is_eliminated is not None:
+        on_diagonal = jnp.where(shared(J.rows == J.columns, root), J.values, 0)
+        pivots = kkt.diagonal[:n] + jax.ops.segment_sum(on_diagonal, J.rows, n)
+        inverse_pivots = jnp.where(shared(bands.is_eliminated, root) > 0, 1 / pivots, 0)
+        first, second, products = bands.pairs
+        divided = C.values * take(inverse_pivots, C.columns)
+        values = join(values, take(divided, first) * take(C.values, second))
+        targets = join(targets, products)
+    width, items = bands.width, values.shape[1:]
+    count = len(bands.order) // width
+    blocks = jax.ops.segment_sum(values, targets, count * 3 * width**2)
+    blocks = blocks.reshape(count, 3, width, width, *items)
+    is_padding = shared((bands.order == len(root)).reshape(count, width), root)
+    solve_blocks = _block_solver(blocks, is_padding)
+
+    def solve_reduced(b: Array) -> Array:
+        ordered = b.at[bands.order].get(mode="fill", fill_value=0)
+        x = solve_blocks(ordered.reshape(count, width, *b.shape[1:])).reshape(ordered.shape)
+        return x.at[bands.slots].get(mode="fill", fill_value=0)
+
+    def solve(b: Array) -> Array:
+        if inverse_pivots is None:
+            return root * solve_reduced(root * b)
+        compliance = kkt.slope[:n] * inverse_pivots
+        for_x, for_rows = split(b, n)
+        reduced = join(for_x, for_rows - kkt.C @ (compliance * for_x))
+        x, dual = split(root * solve_reduced(root * reduced), n)
+        return join(x + compliance * (for_x + kkt.C.T @ dual), dual)
+
+    return solve
+
+
+def _block_solver(blocks: Array, is_padding: Array) -> VectorMap:
+    """Thomas's algorithm on blocks. Vectors have the shape (blocks, width)."""
+    index = positions(blocks.shape[2], is_padding[0])
+
+    def factorise(above: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        (left, middle, right), is_padding = row
+        middle = jnp.where(is_padding[:, None] & (index[:, None] == index[None]), 1, middle)
+        inverse = invert(middle - matmul(left, above))
+        reduced = matmul(inverse, right)
+        return reduced, (inverse, reduced)
+
+    inverses, reduced = lax.scan(factorise, jnp.zeros_like(blocks[0, 0]), (blocks, is_padding))[1]
+    lefts = blocks[:, 0]
+
+    def times(block: Array, v: Array) -> Array:
+        return matmul(block, v[:, None])[:, 0] if v.ndim == 1 else matvec(block, v)
+
+    def forward(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        left, inverse, b = row
+        y = times(inverse, b - times(left, before))
+        return y, y
+
+    def backward(after: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        x = row[1] - times(row[0], after)
+        return x, x
+
+    def solve(b: Array) -> Array:
+        zero = jnp.zeros_like(b[0])
+        y = lax.scan(forward, zero, (lefts, inverses, b))[1]
+        return lax.scan(backward, zero, (reduced, y), reverse=True)[1]
+
+    return solve
+
+
+def _bordered_solver(kkt: KKT, bands: Bands) -> VectorMap:
+    """Solve with the border's multipliers held at 0, and then for them by a Schur complement."""
+    units = shared(bands.border[:, None] == jnp.arange(len(kkt.slope))[None], kkt.slope)
+    is_border = jnp.any(units, axis=0)
+    solve_band = _band_solver(kkt._replace(slope=jnp.where(is_border, 0, kkt.slope)), bands)
+    plain, slope = kkt._replace(r=0.0), take(kkt.slope, bands.border)
+
+    def response(unit: Array) -> tuple[Array, Array]:
+        """The move with one unit of a border's multiplier, and what it does to the border's rows."""
+        move = unit - solve_band(plain.derivative(unit))
+        return move, take(plain.derivative(move), bands.border)
+
+    units = jnp.broadcast_to(units, (len(units), *kkt.slope.shape)).astype(slope.dtype)
+    moves, schur = (v.swapaxes(0, 1) for v in lax.map(response, units))
+    index = positions(len(slope), slope)
+    diagonal = jnp.where(index[:, None] == index[None], take(kkt.diagonal, bands.border), 0)
+    inverse = invert(slope[:, None] * schur + diagonal)
+
+    def solve(b: Array) -> Array:
+        move = solve_band(b)
+        left = take(b - plain.derivative(move), bands.border)
+        return move + matvec(moves, matvec(inverse, slope * left))
+
+    return solve
+
+
+def _refined(kkt: KKT, solve: VectorMap, b: Array) -> Array:
+    """Iterative refinement, for the digits that small pivots cost."""
+    is_free, root = kkt.slope > 0, jnp.sqrt(kkt.slope)
+    stiffness = jnp.where(is_free, (1 - kkt.slope) / kkt.slope, 0)
+    size = largest(root * b)
+    enough = Precision.of(b).half_digits * size
+
+    def refine(carry: tuple) -> tuple:
+        count, move, residual, error, is_open = carry
+        trial = move + solve(residual)
+        left = jnp.where(is_free, b - kkt.derivative(trial) - stiffness * trial, 0)
+        new_error = largest(root * left)
+        is_taken = is_open & ((count == 0) | (new_error < error))
+        goes_on = is_open & (new_error > enough) & ((count == 0) | (new_error < 0.5 * error))
+        return count + 1, jnp.where(is_taken, trial, move), left, new_error, goes_on
+
+    def is_unfinished(carry: tuple) -> Array:
+        return (carry[0] <= _MOST_REFINEMENTS) & jnp.any(carry[4])
+
+    start = 0, jnp.zeros_like(b), b, size, jnp.ones(size.shape, bool)
+    return lax.while_loop(is_unfinished, refine, start)[1]

@@ -1,0 +1,87 @@
+"""One inverse of F' plus a diagonal, which serves every item that shares the matrices.
+
+Only the entries of u that have a bound ever change their diagonal in K. So equalities and unbounded
+variables are eliminated once, and an item's own system has a row for each bounded entry alone.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._jax.arrays import diagonal_matrix, matvec
+from jaxvi._jax.module import Struct
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg.dense import DenseFactorisation, inverse
+from jaxvi._linalg.kkt import KKT, Factorisation
+from jaxvi._linalg.operators import Operator, take
+from jaxvi._linalg.precision import Precision
+
+if TYPE_CHECKING:
+    from jaxvi._linalg.structure import Structure
+
+
+class Resolvent(Struct):
+    """S = (F' + diag(metric))⁻¹.
+
+    Attributes:
+        metric: Near 1 on the entries that may have a bound, and near 0 on the others.
+        kept: The positions in u of all entries with a bound, if they are few; else None.
+        columns: The columns of S at those positions.
+        core: The rows and columns of S at those positions.
+        is_complete: False if more entries turned out to have a bound than `kept` has room for.
+    """
+
+    metric: Array
+    matrix: Array
+    kept: Array | None = None
+    columns: Array | None = None
+    core: Array | None = None
+    is_complete: Array | None = None
+
+    @staticmethod
+    def of(J: Operator, C: Operator, metric: Array) -> "Resolvent":
+        derivative = KKT(J, C, jnp.ones_like(metric), 0.0).dense()
+        return Resolvent(metric, inverse(derivative + diagonal_matrix(metric)))
+
+    def keeping(self, is_bounded: Array, count: int) -> "Resolvent":
+        """With `count` entries kept, the bounded ones first."""
+        kept = jnp.argsort(~is_bounded)[:count].astype(jnp.int32)
+        columns = take(self.matrix.swapaxes(0, 1), kept).swapaxes(0, 1)
+        is_complete = jnp.sum(is_bounded) <= count
+        return Resolvent(self.metric, self.matrix, kept, columns, take(columns, kept), is_complete)
+
+
+@dataclasses.dataclass(frozen=True)
+class Eliminated(Factorisation):
+    """K through the structure's resolvent, on a box, by the Woodbury identity.
+
+    The entries that are not kept have the resolvent's tiny metric in place of r.
+    """
+
+    inner: DenseFactorisation
+
+    def least_r(self, like: Any) -> float:
+        return Precision.of(like).weak_regularisation
+
+    def solver(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        return self.factorise(kkt, structure)  # The resolvent has both multipliers of a row.
+
+    def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
+        resolvent = structure.resolvent
+        assert resolvent is not None
+        kept, columns, core = resolvent.kept, resolvent.columns, resolvent.core
+        assert kept is not None and columns is not None and core is not None
+        # z = S(b + y), where y = (metric - r - D) z lives on the kept entries. Times p, that is
+        # p y = weight·z, with no infinite stiffness in it.
+        slope = take(kkt.slope, kept)
+        weight = take(kkt.slope * resolvent.metric - kkt.diagonal, kept)
+        solve_core = self.inner.of_matrix(diagonal_matrix(slope) - weight[:, None] * core)
+
+        def solve(b: Array) -> Array:
+            free = matvec(resolvent.matrix, b)
+            move = free + matvec(columns, solve_core(weight * take(free, kept)))
+            return jnp.where(kkt.slope > 0, move, 0)
+
+        return solve

@@ -1,0 +1,75 @@
+"""Accelerated projected-gradient steps, which guess the active set of a QP with few rows.
+
+They need one product with M each, and no factorisation. Newton steps finish from their guess.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._jax.arrays import each_item, larger, norm, positive_or, pseudo_random, shared, sums
+from jaxvi._linalg.precision import Precision
+from jaxvi.solvers._scaling import equilibrate, without_costs
+from jaxvi.solvers.base import Solver
+from jaxvi.solvers.system import Iterate, System, Units
+
+_MOMENTUM = 0.75
+_POWER_STEPS = 5
+_SAFETY = 1.15  # A few power steps underestimate ‖M‖.
+
+
+class GradientState(NamedTuple):
+    units: Units
+    lipschitz: Array
+    x: Array
+    previous: Array
+    dual: Array
+
+
+class ProjectedGradient(Solver):
+    """Nesterov's method, on a box. Momentum needs a symmetric M, which is tested on a probe.
+
+    The projection on the rows is not exact: each step improves their multipliers once, by a Newton
+    step for each row alone.
+    """
+
+    stride: ClassVar[int] = 30
+
+    _takes_packets = True
+
+    def init(self, system: System, start: Iterate) -> GradientState:
+        units = without_costs(system.balanced or equilibrate(system, system.jacobian(start.x)))
+        M = system.scaled(units).jacobian(start.x)
+        v = jnp.broadcast_to(_probe(start.x), start.x.shape)
+        v = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: M @ (v / positive_or(norm(v), 1)), v)
+        x, dual = units.enter(start.x, start.dual)
+        # The largest row of M has norm 1 in these units.
+        return GradientState(units, larger(_SAFETY * norm(v), 1), x, x, dual)
+
+    def step(self, system: System, state: GradientState) -> GradientState:
+        system, length = system.scaled(state.units), 1 / state.lipschitz
+        ahead = state.x + _MOMENTUM * (state.x - state.previous)
+        target = ahead - length * system.f(ahead)
+        trial = system.project(target + length * (system.C.T @ state.dual))
+        # A row yields to its multiplier through the variables that no bound holds.
+        yielding = system.C.row_squares(system.is_inside(trial).astype(trial.dtype))
+        yielding = larger(yielding, 2 / system.n) * (1 + 0.25 * (len(system.d) - 1))
+        dual = system.project_dual(state.dual - system.slack(trial) / (length * yielding))
+        x = system.project(target + length * (system.C.T @ dual))
+        return state._replace(x=x, previous=state.x, dual=dual)
+
+    def report(self, system: System, state: GradientState) -> Iterate:
+        x, dual = state.units.leave(state.x, state.dual)
+        return Iterate(x, system.project_dual(dual), state.lipschitz, each_item(jnp.nan, x))
+
+    def _applies(self, system: System, state: GradientState) -> Array:
+        M, probe = system.scaled(state.units).jacobian(state.x), _probe(state.x)
+        image = M @ probe
+        skew, size = sums((image - M.T @ probe) ** 2, image**2)
+        return skew < Precision.of(probe).half_digits * size
+
+
+def _probe(x: Array) -> Array:
+    return shared(pseudo_random((len(x),), x.dtype) + 0.5, x)
