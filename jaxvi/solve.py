@@ -209,16 +209,17 @@ def _finish(
     statement: Statement, job: Job, rows: list[Array], smoothing: Array | None, names: tuple
 ) -> Solution:
     system, progress = job.system, Progress.unpack(job, *rows)
-    best, status = progress.best, progress.status
-    u = join(best.x, best.dual)
+    u, status = progress.best, progress.status
     violations = stopping.violations(system, u, system.F(u))
     # Even a start of NaN gives a point of X, so that a loss can mask the item and stay finite.
-    u = jnp.where(jnp.all(jnp.isfinite(u)), u, system.project_pair(finite(u)))
+    u = _finite_point(system, u)
     x, y, z, marginals = statement.parts(
         attach(statement, u, status == Status.CONVERGED.value, smoothing)
     )
     # A ray in the multipliers of players' constraints alone shows that these cannot be met.
-    moves_x = jnp.any(progress.certificate[: statement.layout.size] != 0)
+    moves_x = np.True_
+    if statement.lifted:
+        moves_x = jnp.any(progress.certificate[: statement.layout.size] != 0)
     status = jnp.where(
         (status == Status.NO_SOLUTION.value) & ~moves_x, Status.INFEASIBLE.value, status
     )
@@ -241,11 +242,16 @@ def _finish(
         violations=named(statement.parts(violations)),
         certificate=named(statement.parts(progress.certificate)),
         monotone=progress.is_monotone,
-        r=best.r,
-        beta=best.beta,
+        r=progress.r,
+        beta=progress.beta,
         history=history,
         solver_index=progress.solver,
         solver_names=names,
         marginals=marginals,
         evaluations=progress.evaluations,
     )
+
+
+def _finite_point(system: System, u: Array) -> Array:
+    mended = system.project_pair(finite(u))
+    return mended if system.is_box else jnp.where(jnp.all(jnp.isfinite(u)), u, mended)

@@ -18,12 +18,23 @@ import numpy as np
 from jax import Array
 
 from jaxvi._engine.stopping import Norms
-from jaxvi._jax.arrays import each_item, finite, join, larger, maxima, positions, positive_or, sums
-from jaxvi._linalg.kkt import KKT
+from jaxvi._jax.arrays import (
+    each_item,
+    finite,
+    join,
+    larger,
+    maxima,
+    positions,
+    positive_or,
+    sums,
+    total,
+)
+from jaxvi._jax.loops import packet_loop
 from jaxvi._linalg.operators import Operator
 from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.saddle import Saddle
 from jaxvi.solvers.base import Allowance
-from jaxvi.solvers.system import AffineMap, System
+from jaxvi.solvers.system import System
 from jaxvi.status import Status
 
 _MOST_SWEEPS = 30
@@ -84,18 +95,20 @@ def _purify(
     system: System, u: Array, direction: Array, allowance: Allowance, is_open: Array
 ) -> _Purified:
     precision, zeros = Precision.of(u), jnp.zeros_like(u)
-    M: Operator = system.map.M if isinstance(system.map, AffineMap) else _Zero(u[: system.n])
-    derivative = KKT(M, system.C, zeros, 0.0)
-    offset = join(
-        system.map.q if isinstance(system.map, AffineMap) else zeros[: system.n], -system.d
-    )
+    if system.is_affine:
+        derivative, offset = system.derivative(system.jacobian(u)), system.offset
+    else:
+        derivative, offset = (
+            Saddle(_Zero(u[: system.n]), system.C),
+            join(zeros[: system.n], -system.d),
+        )
+    transposed = derivative.T
 
     def sweep(old: _Purified) -> _Purified:
         d = _recession(system, u, old.direction)
-        dx, d_dual = system.split(d)
-        g = derivative.adjoint.derivative(d)
-        terms = system._pooled(M.T.row_squares(dx) + system.C.T.row_squares(d_dual))
-        terms = jnp.sqrt(join(terms, system.C.row_squares(dx)))
+        g, terms = transposed @ d, jnp.sqrt(transposed.row_squares(d))
+        if not system.is_box:
+            terms = join(system._pooled(terms[: system.n]), system.split(terms)[1])
         support, leak = _support(system, u, g)
         relative = jnp.where(leak == 0, 0, leak / terms)
         # The proof must rule out even the points that would pass the stopping test.
@@ -109,16 +122,16 @@ def _purify(
         goes_on = old.is_open & ~is_proof & is_hopeful & (old.sweeps < _MOST_SWEEPS)
 
         # Each entry of d changes in proportion to itself, so that zeros stay zeros.
-        gradient = jnp.abs(d) * derivative.derivative(finite(relative / terms))
+        gradient = jnp.abs(d) * (derivative @ finite(relative / terms))
         search = gradient + finite(squares / old.leak_squares) * old.search
-        moved = d - finite(squares / sums(search**2)[0]) * jnp.abs(d) * search
+        moved = d - finite(squares / total(search**2)) * jnp.abs(d) * search
         moved = jnp.where(jnp.abs(moved) < 0.01 * jnp.abs(d), 0, moved)
         d = jnp.where(old.is_open, jnp.where(goes_on, moved, d), old.direction)
         return _Purified(d, search, squares, goes_on, old.is_proof | is_proof, old.sweeps + 1)
 
     no = each_item(False, u, bool)
     start = _Purified(direction, zeros, each_item(0, u), is_open, no, jnp.zeros((), np.int32))
-    return jax.lax.while_loop(lambda state: jnp.any(state.is_open), sweep, start)
+    return packet_loop(lambda state: jnp.any(state.is_open), sweep, start, no.shape)
 
 
 def _recession(system: System, u: Array, d: Array) -> Array:

@@ -11,6 +11,7 @@ from jaxvi._jax.types import PyTree
 from jaxvi._linalg.jacobian import Jacobian
 from jaxvi._linalg.kkt import KKT
 from jaxvi._linalg.operators import Operator
+from jaxvi._linalg.saddle import Saddle
 from jaxvi.sets import Set
 from jaxvi.sets.boxes import smooth_clip
 from jaxvi.sets.numerics import smooth_abs, smooth_max
@@ -79,10 +80,10 @@ class Condition(Struct):
             system.C.scaled(units.rows, units.columns),
         )
         if system.is_box:
-            return KKT(J, C, self.slope, 0.0)
+            return KKT(Saddle(J, C), self.slope, 0.0)
         w = (self.u / units.of_u - units.of_F * system.F(self.u))[:n]
         slope = join(jnp.ones_like(w), system.split(self.slope)[1])
-        return KKT(J, C, slope, 0.0, Jacobian(lambda w: self._project(system, w), w, n))
+        return KKT(Saddle(J, C), slope, 0.0, Jacobian(lambda w: self._project(system, w), w, n))
 
     def has_finite_slopes(self, system: System) -> Array:
         """K passes over slopes that are not finite, which is right only in rows that a bound holds."""

@@ -19,6 +19,7 @@ from jaxvi._engine.progress import FINISHED, Progress
 from jaxvi._engine.schedule import Schedule, Tables, earliest_stage, first_tables, run_stage
 from jaxvi._jax.batched import Batch
 from jaxvi._jax.compiling import compiled
+from jaxvi.solvers.system import Units
 
 QUIET_SECONDS = 2.0
 """How long work goes on before a progress bar appears."""
@@ -69,12 +70,12 @@ def _run_single(batch: Batch, schedule: Schedule, bar: "_Bar") -> Tables:
     rows = batch.arrays[-2:]
     while (position := int(np.asarray(rows[1])[0])) < FINISHED:
         group = schedule.group_of(position)
-        shared, carry = _begin(batch, group, rows)
+        shared, units, carry = _begin(batch, group, rows)
         rounds, is_running = max(1, _FIRST_SLICE_WORK // schedule.job.system.size**2), True
         entry = rows
         while is_running:
             began = time.perf_counter()
-            carry, rows = _resume(batch, group, entry, shared, carry, np.int32(rounds))
+            carry, rows = _resume(batch, group, entry, shared, units, carry, np.int32(rounds))
             is_running = bool(np.asarray(carry.is_running))
             seconds = time.perf_counter() - began
             rounds = int(np.clip(rounds * _SLICE_SECONDS / seconds, 1, min(8 * rounds, 2**20)))
@@ -82,27 +83,40 @@ def _run_single(batch: Batch, schedule: Schedule, bar: "_Bar") -> Tables:
     return rows
 
 
-def _loop(batch: Batch, group: int, rows: Tables, shared: Shared) -> Loop:
+def _loop(batch: Batch, group: int, rows: Tables, shared: Shared, units: Units | None) -> Loop:
     schedule = Schedule(batch)
     entry = Progress.unpack(schedule.job, *rows)
     packet = batch.packet(0).part(lambda arguments: arguments[0])
-    return Loop(packet, schedule.stages, [schedule.groups[group]], entry.stage, shared, entry)
+    return Loop(
+        packet, schedule.stages, [schedule.groups[group]], entry.stage, shared, entry, units
+    )
 
 
 @compiled
-def _begin(batch: Batch, group: int, rows: Tables) -> tuple[Shared, Carry]:
+def _begin(batch: Batch, group: int, rows: Tables) -> tuple[Shared, Units | None, Carry]:
     schedule = Schedule(batch)
     shared = schedule.shared(batch, [schedule.groups[group]])
-    carry = _loop(batch, group, rows, shared).begin(jnp.asarray(True))
+    loop = _loop(batch, group, rows, shared, None)
+    carry = loop.begin(jnp.asarray(True))
     # Weak types would change in the first slice, and compile the next one anew.
-    return shared, jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry)
+    return (
+        shared,
+        loop.units,
+        jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), carry),
+    )
 
 
 @compiled
 def _resume(
-    batch: Batch, group: int, entry: Tables, shared: Shared, carry: Carry, rounds: Array
+    batch: Batch,
+    group: int,
+    entry: Tables,
+    shared: Shared,
+    units: Units | None,
+    carry: Carry,
+    rounds: Array,
 ) -> tuple[Carry, Tables]:
-    loop = _loop(batch, group, entry, shared)
+    loop = _loop(batch, group, entry, shared, units)
     carry = loop.run(carry, rounds)
     return carry, loop.end(carry).pack()
 

@@ -57,10 +57,12 @@ def _polish_batch(batch: Batch) -> list[Array]:
     shared = share(batch, situation, width, with_resolvent=False) if is_shared else Shared()
 
     def polish_packet(packet: Packet, is_live: Array) -> Array:
-        system = shared.attached_to(_system(packet, factorisation))
+        system = _system(packet, factorisation)
         u, converged = packet.part(lambda arguments: arguments[1:]).items_last()
         u = jnp.broadcast_to(u, (len(u), *is_live.shape))
-        u, side, units, is_sharp = linearise(system, u, converged & is_live, factorisation)
+        u, side, units, is_sharp = linearise(
+            system, u, converged & is_live, factorisation, shared.units
+        )
         return join(u, side, *units[:2], units.gain[None], is_sharp[None].astype(u.dtype))
 
     shape = batch.size, 3 * situation.system.size + 2

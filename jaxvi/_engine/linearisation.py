@@ -17,7 +17,7 @@ from jaxvi._jax.arrays import any_entry, each_item, finite, join, larger, maxima
 from jaxvi._linalg.kkt import Factorisation
 from jaxvi._linalg.operators import Operator
 from jaxvi._linalg.precision import Precision
-from jaxvi.solvers._scaling import units_at
+from jaxvi.solvers._scaling import equilibrate, with_costs
 from jaxvi.solvers._second_order.method import jacobian_for
 from jaxvi.solvers._second_order.semismooth import newton_matrix
 from jaxvi.solvers.system import System, Units
@@ -42,13 +42,13 @@ class Linearisation(NamedTuple):
 
 
 def linearise(
-    system: System, u: Array, is_wanted: Array, factorisation: Factorisation
+    system: System, u: Array, is_wanted: Array, factorisation: Factorisation, shared: Units | None
 ) -> Linearisation:
     """Polish u, on a box or on a general set. Simplices must have become rows."""
 
     def polish(carry: tuple[Array, Array, Linearisation]) -> tuple[Array, Array, Linearisation]:
         steps, is_open, old = carry
-        found, J = _inspect(system, old.u, factorisation)
+        found, J = _inspect(system, old.u, factorisation, shared)
         goes_on = is_open & ~found.is_sharp & (steps < _MOST_STEPS)
         u = jax.lax.cond(
             jnp.any(goes_on), lambda: _improve(system, found, J, factorisation), lambda: old.u
@@ -63,7 +63,7 @@ def linearise(
 
 
 def _inspect(
-    system: System, u: Array, factorisation: Factorisation
+    system: System, u: Array, factorisation: Factorisation, shared: Units | None
 ) -> tuple[Linearisation, Operator]:
     """Decide which bounds hold, from distance and force in each entry's own units."""
     x, precision = u[: system.n], Precision.of(u)
@@ -71,7 +71,7 @@ def _inspect(
     # An entry that a bound holds may be steep there, and must not dwarf those that move.
     inside = (~_is_on_bound(system, u)[: system.n]).astype(u.dtype)
     moving = J if system.is_affine else J.scaled(inside, inside)
-    units = units_at(system, moving, x, system.f(x), least_size=0)
+    units = with_costs(shared or equilibrate(system, moving), system, x, system.f(x), least_size=0)
     units = Units(*(jnp.broadcast_to(a, b.shape) for a, b in zip(units, (x, u[system.n :], u[0]))))  # noqa: B905
     is_on_bound, system, v = _is_on_bound(system, u), system.scaled(units), u / units.of_u
     J, (x, dual), F = (
@@ -111,10 +111,10 @@ def _improve(
         held = jnp.where(
             kkt.slope > 0, 0, to_bounds if system.is_affine else is_heading * to_bounds
         )
-        right = F + kkt.derivative(held)
+        right = F + kkt.regularised(held)
     else:
         held = to_bounds - kkt.project(to_bounds)
-        right = kkt.derivative(held) - to_bounds - held
+        right = kkt.regularised(held) - to_bounds - held
     move = held - factorisation.solver(kkt, system.structure)(right)
     new = system.project_pair((v + move) * units.of_u)
     if system.is_affine:

@@ -11,22 +11,26 @@ import numpy as np
 from jax import Array
 
 from jaxvi._engine.certificates import can_certify, certify
-from jaxvi._engine.methods import Method, Methods, Report
-from jaxvi._engine.packing import Shared, balance, system_of
+from jaxvi._engine.methods import Method, Methods, Report, first_items
+from jaxvi._engine.packing import Shared, system_of
 from jaxvi._engine.plan import UNLIMITED, Origin, Stage, solver_names
 from jaxvi._engine.progress import FINISHED, Job, Progress
 from jaxvi._engine.stopping import Measure, Norms, measure, residual
 from jaxvi._engine.user_solver import UserSolver
 from jaxvi._jax.arrays import each_item, join, larger, positions, select, sums
+from jaxvi._jax.loops import packet_loop
 from jaxvi._jax.packets import Packet
 from jaxvi._jax.types import PyTree
 from jaxvi._linalg.precision import Precision
-from jaxvi.solvers.base import Allowance, Round, count, takes_packets
-from jaxvi.solvers.system import Iterate
+from jaxvi.solvers._balanced import BalancedMethod
+from jaxvi.solvers._scaling import equilibrate, with_costs, without_costs
+from jaxvi.solvers.base import Allowance, Round, Solver, count, takes_packets
+from jaxvi.solvers.system import Units
 from jaxvi.status import Status
 
 _SEARCH_EVERY = 20  # Beside cheap steps, a search for proofs at every test would take most time.
 _WORTH_REPEATING = 1e-3  # A stage that repeats must have brought the merit down to this share.
+_LARGEST_DENSE_JACOBIAN = 100  # Beyond this size, the units come from a few products.
 _OPEN = Status.MAX_STEPS.value  # The status of an item while there is no other reason to stop.
 
 
@@ -68,6 +72,7 @@ class Loop:
         stages: The plan. Only the methods of `compiled` are built into the program.
         position: Which stage is due.
         entry: The progress with which the items enter it.
+        units: Those of an earlier `Loop` for the same stage, whose work this one resumes.
     """
 
     def __init__(
@@ -78,6 +83,7 @@ class Loop:
         position: Array,
         shared: Shared,
         entry: Progress,
+        units: Units | None = None,
     ) -> None:
         self.stages, self.position, self.entry = stages, position, entry
         self.job: Job = packet.part(lambda job: job.replace(system=None, solver=None)).items_last()
@@ -86,30 +92,34 @@ class Loop:
         factorises = any(stages[k].name != "AcceleratedADM" for group in compiled for k in group)
         self.forms_matrices = factorises and stages[0].method is not None
         self.system = system_of(packet.part(lambda job: job.system), self.forms_matrices)
-        if self.system.is_affine and shared.balanced is None and len(compiled) > 1:
-            shared = balance(self.system)
-        self.norms = Norms.of(self.system)
+        self.norms, self.start = Norms.of(self.system), self._start()
         index = [next((m for m, g in enumerate(compiled) if k in g), 0) for k in range(len(stages))]
+        self.index = self._look_up(index)
+        self.units = units or self._units([stages[group[0]].method for group in compiled], shared)
         methods = [self._method(packet, group, shared) for group in compiled]
-        self.methods = Methods(methods, self._look_up(index))
+        self.methods = Methods(methods, self.index)
 
     def begin(self, is_live: Array) -> Carry:
         """The state before the first round. Lanes that are not live hold no item."""
-        start = self._start()
-        memory, applies = self.methods.init(start)
-        u, unknown = join(start.x, start.dual), each_item(np.inf, start.x)
-        # Until the first test, a method can only aim at the plain tolerance.
-        plain = jnp.broadcast_to(self.job.tol.absolute, u.shape)
-        allowance = Allowance(plain, plain, jnp.zeros_like(u))
-        watch = _Watch(
-            u, jnp.zeros_like(start.x), allowance, unknown, unknown, count(0, u), unknown, unknown
+        u, entry = self.start, self.entry
+        # Step sizes carry over only from a solver of the same kind.
+        r, beta = (
+            jnp.where(entry.solver == self._name(), v, np.nan) for v in (entry.r, entry.beta)
         )
-        return Carry(memory, self.entry, watch, count(0, u), is_live & applies, jnp.asarray(True))
+        memory, applies = self.methods.init(u, r, beta)
+        # Until the first test, a method can only aim at the plain tolerance.
+        plain, zeros = jnp.broadcast_to(self.job.tol.absolute, u.shape), jnp.zeros_like(u)
+        unknown, none = each_item(np.inf, u), count(0, u)
+        allowance, f = Allowance(plain, plain, zeros), zeros[: self.system.n]
+        watch = _Watch(u, f, allowance, unknown, unknown, none, unknown, unknown)
+        return Carry(memory, entry, watch, none, is_live & applies, jnp.asarray(True))
 
     def run(self, carry: Carry, most_rounds: Array | None = None) -> Carry:
         """Go on until every item has ended its stage, or for so many rounds."""
         if most_rounds is None:
-            return jax.lax.while_loop(lambda carry: jnp.any(carry.is_running), self._round, carry)
+            return packet_loop(
+                lambda c: jnp.any(c.is_running), self._round, carry, carry.taken.shape
+            )
         return jax.lax.while_loop(
             lambda both: (both[0] < most_rounds) & jnp.any(both[1].is_running),
             lambda both: (both[0] + 1, self._round(both[1])),
@@ -159,8 +169,8 @@ class Loop:
         self, carry: Carry, report: Report, taken: Array, is_tested: Array
     ) -> tuple[Progress, _Watch, Array]:
         old, before, is_start = carry.progress, carry.watch, taken == 0
-        point = select(is_start, self.entry.best, report.point)
-        seen = measure(self.system, self.norms, self.job.tol, point.x, point.dual, old.start_size)
+        point = report._replace(u=jnp.where(is_start, self.entry.best, report.u))
+        seen = measure(self.system, self.norms, self.job.tol, point.u, old.start_size)
         if report.step_length is not None:
             by_step = report.step_length / self.job.tol.absolute
             seen = seen._replace(merit=jnp.where(seen.merit < np.inf, by_step, np.inf))
@@ -174,28 +184,31 @@ class Loop:
 
         is_new = old.merit == np.inf
         is_better = (seen.merit < old.merit) | (seen.merit <= 1)
-        name = self._look_up([self.names.index(stage.name) for stage in self.stages])
         is_broken_start = is_start & (status == Status.NON_FINITE.value)
         progress = old._replace(
-            best=select(is_better, point, old.best),
+            best=jnp.where(is_better, point.u, old.best),
+            r=jnp.where(is_better & ~is_start, point.r, old.r),
+            beta=jnp.where(is_better & ~is_start, point.beta, old.beta),
             merit=jnp.where(is_better, seen.merit, old.merit),
             start_size=jnp.where(is_new, seen.f_size[: len(old.start_size)], old.start_size),
             certificate=certificate,
             status=status,
             steps=jnp.where(is_broken_start, 0, self.entry.steps + taken),
             evaluations=self.entry.evaluations + report.evaluations,
-            solver=jnp.where((is_better & ~is_start) | (old.solver < 0) | is_new, name, old.solver),
+            solver=jnp.where(
+                (is_better & ~is_start) | (old.solver < 0) | is_new, self._name(), old.solver
+            ),
             is_monotone=old.is_monotone & _is_monotone(before, watch),
             is_feasible=is_feasible,
         )
         return progress, watch, (status == _OPEN) & (taken < self._budget())
 
-    def _observe(self, before: _Watch, point: Iterate, seen: Measure, taken: Array) -> _Watch:
+    def _observe(self, before: _Watch, point: Report, seen: Measure, taken: Array) -> _Watch:
         # The start sets no mark: a method may have to leave a good one before it can do better.
         is_progress = (seen.merit < self._setting("progress") * before.mark) & (taken > 0)
-        horizon = (1 + seen.magnitude) / Precision.of(point.x).eps ** 2
+        horizon = (1 + seen.magnitude) / Precision.of(point.u).eps ** 2
         return _Watch(
-            u=join(point.x, point.dual),
+            u=point.u,
             f=seen.f,
             allowance=seen.allowance,
             merit=seen.merit,
@@ -206,18 +219,18 @@ class Loop:
         )
 
     def _status(
-        self, point: Iterate, seen: Measure, watch: _Watch, taken: Array, old: Progress
+        self, point: Report, seen: Measure, watch: _Watch, taken: Array, old: Progress
     ) -> Array:
         """The status if the solve ended here."""
         # One bad value of f ends nothing, as a method may back away from it; its own NaN does.
-        is_lost = jnp.isnan(point.x[0]) | jnp.isinf(point.r) | (old.merit == np.inf)
+        is_lost = jnp.isnan(point.u[0]) | (old.merit == np.inf)
         verdicts = {
             Status.CONVERGED: seen.merit <= 1,
-            Status.NON_FINITE: (seen.merit == np.inf) & is_lost,
+            Status.NON_FINITE: ((seen.merit == np.inf) & is_lost) | jnp.isinf(point.r),
             Status.DIVERGED: seen.magnitude > watch.horizon,
             Status.STALLED: taken - watch.marked_at >= self._setting("patience"),
         }
-        status = count(_OPEN, point.x)
+        status = count(_OPEN, point.u)
         for verdict, holds in reversed(verdicts.items()):
             status = jnp.where(holds, verdict.value, status)
         return status
@@ -261,24 +274,20 @@ class Loop:
 
     def _record(self, history: Array, carry: Carry, report: Report) -> Array:
         taken = carry.taken + report.steps
-        point = select(taken == 0, self.entry.best, report.point)
-        u = join(point.x, point.dual)
+        u = jnp.where(taken == 0, self.entry.best, report.u)
         evaluations = (self.entry.evaluations + report.evaluations).astype(u.dtype)
-        numbers = residual(self.system, u), report.point.r, report.point.beta, evaluations
+        numbers = residual(self.system, u), report.r, report.beta, evaluations
         row = join(jnp.stack(numbers), u)[: history.shape[1]]
         place = jnp.where(carry.is_running, self.entry.steps + taken, len(history))
         if u.ndim == 1:
             return history.at[place].set(row, mode="drop")
         return history.at[place, :, jnp.arange(len(place))].set(row.T, mode="drop")
 
-    def _start(self) -> Iterate:
+    def _start(self) -> Array:
         """The point from which the stage sets out."""
         best, system = self.entry.best, self.system
-        # Step sizes carry over only from a solver of the same kind.
-        name = self._look_up([self.names.index(stage.name) for stage in self.stages])
-        r, beta = (jnp.where(self.entry.solver == name, v, np.nan) for v in (best.r, best.beta))
         if all(stage.origin == Origin.BEST for stage in self.stages):
-            return Iterate(best.x, best.dual, r, beta)
+            return best
         origin, given = self._setting("origin"), self.job.start
         # Each restart scales the entries anew, by up to a factor of 20, and shifts those at 0.
         phases = (1 + positions(system.size, given)) * (1 + self.position).astype(given.dtype)
@@ -287,8 +296,28 @@ class Loop:
             given * jnp.exp(3 * waves) + jnp.where(given == 0, 2 * waves + 1, 0)
         )
         u = jnp.where(origin == Origin.PERTURBED.value, moved, given)
-        u = jnp.where(origin == Origin.BEST.value, join(best.x, best.dual), u)
-        return Iterate(*system.split(u), r, beta)
+        return jnp.where(origin == Origin.BEST.value, best, u)
+
+    def _units(self, methods: list[Solver | None], shared: Shared) -> Units | None:
+        """The units in which the due method works, if any of the methods needs such."""
+        balanced = {k: m for k, m in enumerate(methods) if isinstance(m, BalancedMethod)}
+        if not balanced:
+            return None
+        system, x = self.system, self.start[: self.system.n]
+        for k, method in balanced.items() if not system.is_affine else ():
+            x = select(self.index == k, method.typical_point(system, self.start[: system.n]), x)
+        is_dense = system.n <= _LARGEST_DENSE_JACOBIAN
+        units = shared.units or equilibrate(
+            system, system.jacobian(x).explicit(system.n * is_dense)
+        )
+        weighs = [k in balanced and balanced[k].weighs_costs for k in range(len(methods))]
+        if not any(weighs):
+            return without_costs(units)
+        weighed = with_costs(units, system, x, system.f(x))
+        return select(jnp.array(weighs)[self.index], weighed, without_costs(units))
+
+    def _name(self) -> Array:
+        return self._look_up([self.names.index(stage.name) for stage in self.stages])
 
     def _tests_start(self) -> Array:
         """Which items begin with a test. A cold batch on the default plan saves itself that."""
@@ -304,10 +333,13 @@ class Loop:
     def _method(self, packet: Packet, group: list[int], shared: Shared) -> Method:
         """The method that the stages of a group have in common, with the due stage's numbers."""
         stage = self.stages[group[0]]
-        system, solver = self.system, stage.method
+        given, solver, units, resolvent = self.system, stage.method, self.units, shared.resolvent
         if stage.width != packet.width:
             head = packet.head(stage.width).part(lambda job: job.system)
-            system, shared = system_of(head, self.forms_matrices), shared.head(stage.width)
+            given, units = system_of(head, self.forms_matrices), first_items(units, stage.width)
+        system = given.scaled(units) if units and isinstance(solver, BalancedMethod) else given
+        if stage.uses_resolvent:
+            system = system.replace(structure=system.structure.replace(resolvent=resolvent))
         if solver is not None:
             rows = [
                 self.stages[k if k in group else group[0]].method for k in range(len(self.stages))
@@ -317,7 +349,7 @@ class Loop:
             solver = packet.part(lambda job: job.solver).items_last()
         else:
             solver = UserSolver(packet.part(lambda job: (job.solver, job.system)))
-        return Method(solver, shared.attached_to(system), stage.width, packet.width)
+        return Method(solver, given, system, stage.width, packet.width)
 
     def _setting(self, name: str) -> Array:
         return self._look_up([getattr(stage, name) for stage in self.stages])

@@ -1,23 +1,23 @@
 """The methods of a plan behind one interface, so that one loop can run whichever is due."""
 
 import dataclasses
-import math
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import each_item, join, split
+from jaxvi._jax.arrays import each_item, join
 from jaxvi._jax.types import PyTree
-from jaxvi.solvers.base import Round, Solver, State
+from jaxvi.solvers._balanced import unscaled_u
+from jaxvi.solvers.base import Allowance, Round, Solver, State
 from jaxvi.solvers.system import Iterate, System
 
 
 class Report(NamedTuple):
-    """A method's point after a round.
+    """A method's point u after a round, in the user's units, with its step sizes.
 
     Attributes:
         steps: The steps of this round.
@@ -25,7 +25,9 @@ class Report(NamedTuple):
         step_length: Stands in for the stopping test if the solver asks for that, else None.
     """
 
-    point: Iterate
+    u: Array
+    r: Array
+    beta: Array
     steps: Array
     evaluations: Array
     step_length: Array | None
@@ -33,28 +35,38 @@ class Report(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A solver with its view of a packet, of which it may serve only the first `width` items."""
+    """A solver with its view of a packet, of which it may serve only the first `width` items.
+
+    Attributes:
+        given: The system in the user's units.
+        system: The one that the solver sees: the same, or else scaled.
+    """
 
     solver: Solver
+    given: System
     system: System
     width: int | None
     packet_width: int | None
 
-    def init(self, start: Iterate) -> tuple[State, Array]:
+    def init(self, u: Array, r: Array, beta: Array) -> tuple[State, Array]:
         """The first state, and the items to which the method applies."""
-        start = self._narrow(start)
-        state = self.solver.init(self.system, start)
-        return state, self._widen(
-            each_item(self.solver._applies(self.system, state), start.x, bool)
-        )
+        u, r, beta = self._narrow((u, r, beta))
+        u = u if self.system.units is None else u / self.system.units.of_u
+        state = self.solver.init(self.system, Iterate(*self.system.split(u), r, beta))
+        return state, self._widen(each_item(self.solver._applies(self.system, state), u, bool))
 
     def advance(self, state: State, round: Round, taken: Array) -> tuple[State, Report]:
         """Take a round of steps, after `taken` earlier ones."""
-        solver, system = self.solver, self.system
-        round, taken = Round(round.steps, *self._narrow(round[1:])), self._narrow(taken)
+        solver, system, units = self.solver, self.system, self.system.units
+        is_running, (force, distance, noise), taken = self._narrow((*round[1:], taken))
+        if units is not None:
+            force, distance, noise = force * units.of_F, distance / units.of_u, noise * units.of_F
+        round = Round(round.steps, is_running, Allowance(force, distance, noise))
         state, steps = solver._advance(system, state, round)
+        point = solver.report(system, state)
+        u = join(point.x, point.dual) if units is None else unscaled_u(self.given, units, point)
         evaluations = solver._evaluations(system, state, taken + steps)
-        report = Report(solver.report(system, state), steps, evaluations, solver.step_length(state))
+        report = Report(u, point.r, point.beta, steps, evaluations, solver.step_length(state))
         return state, self._widen(report)
 
     def _narrow(self, tree: PyTree) -> PyTree:
@@ -81,74 +93,58 @@ def first_items(tree: PyTree, width: int | None) -> PyTree:
 class Methods:
     """Runs one of several methods, picked by a traced index.
 
-    The branches of a `switch` must agree in their types, so the state of whichever method runs is
-    kept as one flat vector. A single method keeps its state as it is.
+    The branches of a `switch` must agree in their types. So the methods share a memory with enough
+    arrays of each shape and dtype for any of their states.
     """
 
     def __init__(self, methods: list[Method], index: Array) -> None:
         self.methods, self.index = methods, index
-        self.shapes: dict[int, PyTree] = {}
+        self.shapes: list[PyTree] = []
 
-    def init(self, start: Iterate) -> tuple[PyTree, Array]:
+    def init(self, *start: Array) -> tuple[PyTree, Array]:
         if len(self.methods) == 1:
-            return self.methods[0].init(start)
-        # Each method is traced once, to learn the size of its state, and replayed in the switch.
-        replays = []
-        for k, method in enumerate(self.methods):
-            replay, (self.shapes[k], _) = _traced_once(method.init, start)
-            replays.append(replay)
-        length = max(_length(shapes) for shapes in self.shapes.values())
+            return self.methods[0].init(*start)
+        # Each method is traced once, to learn the shapes of its state, and replayed in the switch.
+        replays, results = zip(*(_traced_once(m.init, start) for m in self.methods), strict=True)
+        self.shapes = [shapes for shapes, _ in results]
+        slots = {slot for shapes in self.shapes for slot in _slots(shapes)}
 
-        def branch(replay: Callable) -> Callable:
-            def run(start: Iterate) -> tuple[Array, Array]:
-                state, applies = replay(start)
-                return _flatten(state, length, start.x.dtype), applies
+        def run(replay: Callable, *start: Array) -> tuple[dict, Array]:
+            state, applies = replay(start)
+            blank = {slot: jnp.zeros(*slot[:2]) for slot in slots}
+            return blank | _stored(state), applies
 
-            return run
-
-        return jax.lax.switch(self.index, [*map(branch, replays)], start)
+        return jax.lax.switch(self.index, [functools.partial(run, r) for r in replays], *start)
 
     def advance(self, memory: PyTree, round: Round, taken: Array) -> tuple[PyTree, Report]:
         """Take a round of steps, after `taken` earlier ones."""
         if len(self.methods) == 1:
             return self.methods[0].advance(memory, round, taken)
 
-        def branch(k: int) -> Callable:
-            def run(memory: Array) -> tuple[Array, Report]:
-                state, report = self.methods[k].advance(
-                    _unflatten(memory, self.shapes[k]), round, taken
-                )
-                return _flatten(state, len(memory), memory.dtype), report
+        def run(method: Method, shapes: PyTree, memory: dict) -> tuple[dict, Report]:
+            state = jax.tree.structure(shapes).unflatten(memory[slot] for slot in _slots(shapes))
+            state, report = method.advance(state, round, taken)
+            return memory | _stored(state), report
 
-            return run
+        pairs = zip(self.methods, self.shapes, strict=True)
+        return jax.lax.switch(self.index, [functools.partial(run, *pair) for pair in pairs], memory)
 
-        return jax.lax.switch(self.index, [*map(branch, range(len(self.methods)))], memory)
+
+def _slots(state: PyTree) -> list[tuple]:
+    """For each array of a state: its shape, its dtype, and how many like it come before."""
+    kinds = [(leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(state)]
+    return [(*kind, kinds[:k].count(kind)) for k, kind in enumerate(kinds)]
+
+
+def _stored(state: State) -> dict[tuple, Array]:
+    return dict(zip(_slots(state), jax.tree.leaves(state), strict=True))
 
 
 def _traced_once(function: Callable, argument: PyTree) -> tuple[Callable, PyTree]:
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*argument)
 
     def replay(argument: PyTree) -> PyTree:
         outputs = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(argument))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return replay, shapes
-
-
-def _length(shapes: PyTree) -> int:
-    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(shapes))
-
-
-def _flatten(state: State, length: int, dtype: Any) -> Array:
-    """The counters in a state are small enough for a float to hold exactly."""
-    pieces = [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(state)]
-    return join(*pieces, jnp.zeros(length - _length(state), dtype))
-
-
-def _unflatten(memory: Array, shapes: PyTree) -> State:
-    leaves, structure = jax.tree.flatten(shapes)
-    pieces = split(memory, *np.cumsum([math.prod(leaf.shape) for leaf in leaves]))
-    pairs = zip(pieces, leaves, strict=False)  # The last piece is the padding.
-    return structure.unflatten(
-        piece.reshape(leaf.shape).astype(leaf.dtype) for piece, leaf in pairs
-    )

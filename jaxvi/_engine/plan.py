@@ -16,8 +16,10 @@ from jaxvi._linalg.iterative import Krylov
 from jaxvi._linalg.kkt import Factorisation
 from jaxvi._linalg.resolvent import Eliminated
 from jaxvi.solvers._first_order.gradient import ProjectedGradient
+from jaxvi.solvers._first_order.splitting import Splitting
 from jaxvi.solvers._second_order.active_set import DualActiveSet
 from jaxvi.solvers._second_order.interior import InteriorNewton
+from jaxvi.solvers._second_order.pivoting import BlockPivoting
 from jaxvi.solvers._second_order.semismooth import Rule, SemismoothNewton
 from jaxvi.solvers.accelerated import AcceleratedADM
 from jaxvi.solvers.base import Solver
@@ -121,13 +123,15 @@ def _opening(situation: Situation) -> list[Stage]:
         return [active_set._replace(certifies=False, patience=1)]
     if not is_batch:
         return []
-    finish = _semismooth(situation, situation.fast(), budget=20, patience=10, certifies=False)
+    finish = _finish(situation, situation.fast())
     if (kept := situation.kept()) is not None and system.size <= dense.AUTOMATIC_LIMIT:
-        eliminated = SemismoothNewton(Eliminated(situation.dense(kept)))
-        finish = finish._replace(method=eliminated, uses_resolvent=True)
+        finish = _finish(situation, Eliminated(situation.dense(kept)))._replace(uses_resolvent=True)
         # If more variables have bounds than was guessed, only the factored steps still apply.
-        more = _factored(situation)._replace(budget=300, patience=40)
-        return [_factored(situation), finish._replace(width=situation.width(None)), more]
+        return [
+            _factored(situation),
+            finish,
+            _factored(situation)._replace(budget=300, patience=40),
+        ]
     if system.size <= (dense.AUTOMATIC_LIMIT if situation.shares_matrices else TINY):
         return [_factored(situation), finish]
     if not (system.is_box and situation.robust().forms_jacobian) or situation.has_many_rows:
@@ -139,6 +143,14 @@ def _opening(situation: Situation) -> list[Stage]:
     return [finish] if system.size <= _LARGEST_DENSE_FIRST else []
 
 
+def _finish(situation: Situation, factorisation: Factorisation) -> Stage:
+    """A few exact solves, from a point whose active set is nearly right."""
+    if not situation.system.is_box:
+        return _semismooth(situation, factorisation, budget=20, patience=10, certifies=False)
+    stage = _newton_stage(situation, BlockPivoting(factorisation), factorisation, patience=1)
+    return stage._replace(budget=20, certifies=False)
+
+
 def _fallbacks(situation: Situation) -> list[Stage]:
     """For the affine items that an opening leaves."""
     robust = _semismooth(situation, situation.robust())
@@ -148,8 +160,7 @@ def _fallbacks(situation: Situation) -> list[Stage]:
     if situation.has_many_rows and situation.is_batch:
         # These may be all the items, as where M is not symmetric, so speed still matters.
         return [_interior(situation, situation.fast(on_box=True)), robust]
-    # The last try is left out where it would be one more method to compile.
-    return [interior, robust] if situation.fast() == situation.robust() else [interior]
+    return [interior]
 
 
 def _newton(
@@ -222,11 +233,11 @@ def _factored(situation: Situation) -> Stage:
     size = situation.kept() or situation.system.size
     budget = 20 * max(3, size // 20)  # After about so many steps, exact solves are cheaper.
     return Stage(
-        FactoredADM(),
+        Splitting(),
         "FactoredADM",
         situation.width(None),
         first_round=60,
-        stride=FactoredADM.stride,
+        stride=Splitting.stride,
         budget=budget,
         certifies=False,
         uses_resolvent=situation.shares_matrices,

@@ -50,7 +50,8 @@ class Progress(NamedTuple):
     """The result so far, which one stage hands to the next.
 
     Attributes:
-        best: The best point that was tested, or else the start.
+        best: The best point u that was tested, or else the start.
+        r, beta: The step sizes with which it was found.
         merit: Its merit; infinite while no point has been found at which all is finite.
         start_size: The size of each entry of a nonlinear f at the first test.
         certificate: The direction in u that proves the status, or zeros.
@@ -60,7 +61,9 @@ class Progress(NamedTuple):
         is_feasible: Whether any point has met the rows.
     """
 
-    best: Iterate
+    best: Array
+    r: Array
+    beta: Array
     merit: Array
     start_size: Array
     certificate: Array
@@ -78,7 +81,9 @@ class Progress(NamedTuple):
         """The progress of one item before any step."""
         dtype, zero = start.x.dtype, np.int32(0)
         return Progress(
-            best=start,
+            best=job.start,
+            r=start.r,
+            beta=start.beta,
             merit=jnp.full((), np.inf, dtype),
             start_size=jnp.zeros(0 if job.system.is_affine else job.system.n, dtype),
             certificate=jnp.zeros(job.system.size, dtype),
@@ -94,20 +99,19 @@ class Progress(NamedTuple):
 
     def pack(self) -> list[Array]:
         """As one vector of floats and one of integers. Each array that is moved costs a kernel."""
-        best, items = self.best, self.merit.shape
+        items = self.merit.shape
         history = self.history.reshape(self.history.shape[0] * self.history.shape[1], *items)
-        numbers = [v[None] for v in (best.r, best.beta, self.merit)]
-        floats = join(*numbers, best.x, best.dual, self.start_size, self.certificate, history)
-        return [floats, jnp.stack([v.astype(np.int32) for v in self[5:]])]
+        numbers = [v[None] for v in (self.r, self.beta, self.merit)]
+        floats = join(*numbers, self.best, self.start_size, self.certificate, history)
+        return [floats, jnp.stack([v.astype(np.int32) for v in self[7:]])]
 
     @staticmethod
     def unpack(job: Job, floats: Array, integers: Array) -> "Progress":
         n, size = job.system.n, job.system.size
-        lengths = 3, n, size - n, 0 if job.system.is_affine else n, size
-        numbers, x, dual, start_size, certificate, history = split(floats, *np.cumsum(lengths))
+        lengths = 3, size, 0 if job.system.is_affine else n, size
+        numbers, best, start_size, certificate, history = split(floats, *np.cumsum(lengths))
         r, beta, merit = numbers
         history = history.reshape(job.history, job.history_width, *merit.shape)
         *counts, is_monotone, is_feasible = integers
-        best = Iterate(x, dual, r, beta)
         flags = is_monotone > 0, is_feasible > 0
-        return Progress(best, merit, start_size, certificate, history, *counts, *flags)  # type: ignore[call-arg]
+        return Progress(best, r, beta, merit, start_size, certificate, history, *counts, *flags)  # type: ignore[call-arg]

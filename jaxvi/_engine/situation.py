@@ -116,13 +116,18 @@ class Situation(NamedTuple):
         match factorisation:
             case None if has_own_matrices and not is_sparse:
                 # Beyond a tiny size, an own matrix is multiplied fastest alone, by BLAS.
-                return _fitting(n * size, least=8) if n <= TINY else 1
+                return _fitting(max(n, 16) * size, least=8) if n <= TINY else 1
             case None:
-                return _fitting(8 * size, least=32 if size <= dense.AUTOMATIC_LIMIT else 1)
+                return _fitting(
+                    max(16, size // 2) * size, least=32 if size <= dense.AUTOMATIC_LIMIT else 1
+                )
             case Elimination() | Condensed(inner=Elimination()):
-                return _fitting(max(n + self.system.equalities, 8) * size, least=8)
+                return self._width_on_cpu(None)
             case Eliminated():
-                return 16
+                return self._width_on_cpu(None)
+            case LU() if size <= 2 * TINY and not (has_own_matrices and n > TINY):
+                # Methods of one width share many of their kernels.
+                return self._width_on_cpu(None)
             case Banded() | Host():
                 return min(16, _fitting(size // 4, least=1))
             case _:

@@ -76,16 +76,14 @@ def residual(system: System, u: Array) -> Array:
     return jnp.max(jnp.abs(violations(system, u, system.F(u))), axis=0)
 
 
-def measure(
-    system: System, norms: Norms, tol: Tolerance, x: Array, dual: Array, start_size: Array
-) -> Measure:
+def measure(system: System, norms: Norms, tol: Tolerance, u: Array, start_size: Array) -> Measure:
     """Test a point. `start_size` is `f_size` at the first test of the solve."""
-    precision = Precision.of(x)
+    precision, (x, dual) = Precision.of(u), system.split(u)
     # A tolerance of 0 still has to rank points.
     tol = tol._replace(absolute=larger(tol.absolute, precision.tiny**0.25))
     pull, slack = system.C.T @ dual, system.slack(x)
     f, f_size, f_terms, linear = _expand(system, norms, tol, x, pull)
-    u, F = join(x, dual), join(f - pull, slack)
+    F = join(f - pull, slack)
     plain = violations(system, u, F)
 
     pull_terms = jnp.sqrt(system.C.T.row_squares(dual))

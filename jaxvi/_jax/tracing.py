@@ -98,13 +98,20 @@ def trace(
 
     The function sees the floats and arrays of `args` as JAX arrays, and other leaves as they are.
     """
-    function, args = jax.tree.map(_as_jax, (function, args))
+    given, given_structure = jax.tree.flatten((function, args))
+    given = [*map(_as_jax, given)]
+    # An array on a mesh cannot be closed over, so it is an input. All others stay known.
+    inputs = [k for k, leaf in enumerate(given) if _is_on_mesh(leaf)]
     leaves, structure = jax.tree.flatten(x)
-    shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+    shapes = [
+        jax.ShapeDtypeStruct(v.shape, v.dtype) for v in (*(given[k] for k in inputs), *leaves)
+    ]
 
     # JAX remembers a trace by the function object, so this one must be new in every call.
     def call(*leaves: jax.Array) -> PyTree:
-        return function(jax.tree.unflatten(structure, leaves), *args)
+        passed = dict(zip(inputs, leaves, strict=False))
+        function, args = given_structure.unflatten(passed.get(k, v) for k, v in enumerate(given))
+        return function(jax.tree.unflatten(structure, leaves[len(inputs) :]), *args)
 
     # Products in f keep full precision on accelerators, where the default would be TF32.
     with context(), jax.default_matmul_precision("highest"):
@@ -116,8 +123,13 @@ def trace(
         key: tuple = description.key, tuple(_places(description)), jax.tree.structure(output)
         key += rules, settings
         program = _remembered(key, lambda: _build(closed, description, constants, shapes, output))
+    constants += [given[k] for k in inputs]
     refuse_varying(constants)
     return Traced(constants, program)
+
+
+def _is_on_mesh(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
 
 
 def _as_jax(leaf: Any) -> Any:

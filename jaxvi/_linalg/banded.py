@@ -148,8 +148,8 @@ def _bordered_solver(kkt: KKT, bands: Bands) -> VectorMap:
 
     def response(unit: Array) -> tuple[Array, Array]:
         """The move with one unit of a border's multiplier, and what it does to the border's rows."""
-        move = unit - solve_band(plain.derivative(unit))
-        return move, take(plain.derivative(move), bands.border)
+        move = unit - solve_band(plain.regularised(unit))
+        return move, take(plain.regularised(move), bands.border)
 
     units = jnp.broadcast_to(units, (len(units), *kkt.slope.shape)).astype(slope.dtype)
     moves, schur = (v.swapaxes(0, 1) for v in lax.map(response, units))
@@ -159,7 +159,7 @@ def _bordered_solver(kkt: KKT, bands: Bands) -> VectorMap:
 
     def solve(b: Array) -> Array:
         move = solve_band(b)
-        left = take(b - plain.derivative(move), bands.border)
+        left = take(b - plain.regularised(move), bands.border)
         return move + matvec(moves, matvec(inverse, slope * left))
 
     return solve
@@ -175,7 +175,7 @@ def _refined(kkt: KKT, solve: VectorMap, b: Array) -> Array:
     def refine(carry: tuple) -> tuple:
         count, move, residual, error, is_open = carry
         trial = move + solve(residual)
-        left = jnp.where(is_free, b - kkt.derivative(trial) - stiffness * trial, 0)
+        left = jnp.where(is_free, b - kkt.regularised(trial) - stiffness * trial, 0)
         new_error = largest(root * left)
         is_taken = is_open & ((count == 0) | (new_error < error))
         goes_on = is_open & (new_error > enough) & ((count == 0) | (new_error < 0.5 * error))

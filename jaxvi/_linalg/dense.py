@@ -15,6 +15,7 @@ from jaxvi._jax.types import VectorMap
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.operators import Dense
 from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.saddle import Saddle
 
 if TYPE_CHECKING:
     from jaxvi._linalg.structure import Structure
@@ -102,7 +103,7 @@ class Condensed(Factorisation):
         A, G = split(kkt.C.dense(), self.equalities)
         weights = (kkt.slope / kkt.diagonal)[kept:]
         J = kkt.J.dense() + matmul(G.swapaxes(0, 1), weights[:, None] * G)
-        small = kkt._replace(J=Dense(J), C=Dense(A), slope=kkt.slope[:kept])
+        small = kkt._replace(derivative=Saddle(Dense(J), Dense(A)), slope=kkt.slope[:kept])
         solve_small = self.inner.factorise(small, structure)
 
         def solve(b: Array) -> Array:

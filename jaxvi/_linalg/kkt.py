@@ -16,10 +16,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import diagonal_matrix, finite, join, matmul, split
+from jaxvi._jax.arrays import diagonal_matrix, join, matmul, split
 from jaxvi._jax.types import VectorMap
-from jaxvi._linalg.operators import Entries, Mirrored, Operator, negative, take
+from jaxvi._linalg.operators import Entries, Mirrored, Operator, take
 from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.saddle import Saddle, saddle_entries
 
 if TYPE_CHECKING:
     from jaxvi._linalg.structure import Structure
@@ -33,11 +34,18 @@ class KKT(NamedTuple):
         coupled: P' on x, where X is no box. The diagonal is then 1 on x.
     """
 
-    J: Operator
-    C: Operator
+    derivative: Saddle
     slope: Array
     r: Array | float
     coupled: Operator | None = None
+
+    @property
+    def J(self) -> Operator:
+        return self.derivative.J
+
+    @property
+    def C(self) -> Operator:
+        return self.derivative.C
 
     @property
     def n(self) -> int:
@@ -46,7 +54,7 @@ class KKT(NamedTuple):
     @property
     def adjoint(self) -> "KKT":
         """K with F'ᵀ in place of F'. Its P'K⁻¹ is the transpose of this one's."""
-        return self._replace(J=self.J.T, C=negative(self.C))
+        return self._replace(derivative=self.derivative.T)
 
     @property
     def diagonal(self) -> Array:
@@ -60,27 +68,24 @@ class KKT(NamedTuple):
         x, dual = split(self.slope * v, self.n)
         return join(self.coupled @ x, dual)
 
-    def derivative(self, v: Array) -> Array:
-        """(F' + rI) v. An infinite slope of f is passed over, as a bound may hold its entry."""
-        x, dual = split(v, self.n)
-        return join(finite(self.J @ x) - self.C.T @ dual, self.C @ x) + self.r * v
+    def regularised(self, v: Array) -> Array:
+        """(F' + rI) v."""
+        return self.derivative @ v + self.r * v
 
     def __matmul__(self, v: Array) -> Array:
         move = self.project(v)
-        return self.derivative(move) + (v - move)
+        return self.regularised(move) + (v - move)
 
     def dense(self) -> Array:
-        J, C = finite(self.J.dense()), self.C.dense()
-        left = join(J, C)
-        diagonal = self.diagonal
-        if self.coupled is not None:
-            P = self.coupled.dense()
-            below = jnp.zeros(C.shape, C.dtype)
-            left = matmul(left, P) + join((self.r - 1) * P, below)
-            diagonal = join(self.slope[: self.n], diagonal[self.n :])
-        right = join(-C.swapaxes(0, 1), jnp.zeros((len(C), len(C), *C.shape[2:]), C.dtype))
-        derivative = join(left.swapaxes(0, 1), right.swapaxes(0, 1)).swapaxes(0, 1)
-        return derivative * self.slope[None] + diagonal_matrix(diagonal)
+        matrix = self.derivative.dense()
+        if self.coupled is None:
+            return matrix * self.slope[None] + diagonal_matrix(self.diagonal)
+        # P' has two blocks, so K = (F' + (r - 1)I) P' + I takes them one at a time.
+        ones = jnp.ones_like(self.slope)
+        columns = (matrix + diagonal_matrix((self.r - 1) * ones)).swapaxes(0, 1)
+        of_x, of_dual = split(columns, self.n)
+        moved = join(matmul(self.coupled.dense().swapaxes(0, 1), of_x), of_dual)
+        return moved.swapaxes(0, 1) * self.slope[None] + diagonal_matrix(ones)
 
     def balanced_entries(self) -> tuple[Entries, Entries]:
         """The entries of J and of C in √p (F' + rI) √p + I - p, on a box.
@@ -99,11 +104,7 @@ class KKT(NamedTuple):
 def all_entries(J: Entries, C: Entries, diagonal: Array, n: int) -> Entries:
     """The entries of [[J, -Cᵀ], [C, 0]] plus a diagonal."""
     everything = jnp.arange(len(diagonal), dtype=J.rows.dtype)
-    return Entries(
-        join(J.rows, C.rows + n, C.columns, everything),
-        join(J.columns, C.columns, C.rows + n, everything),
-        join(J.values, C.values, -C.values, diagonal),
-    )
+    return Entries(*map(join, saddle_entries(J, C, n), (everything, everything, diagonal)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +140,9 @@ def _solver_of_merged(
     share = lower / jnp.where(both > 0, both, 1)
     # The slope with that compliance, p / (rp + 1 - p), or 1 if none has so much.
     slope = jnp.minimum(both / (1 + both * (1 - kkt.r)), 1)
-    merged = kkt._replace(C=C.operator, slope=join(kkt.slope[: len(single)], slope))
+    merged = kkt._replace(
+        derivative=Saddle(kkt.J, C.operator), slope=join(kkt.slope[: len(single)], slope)
+    )
     solve = factorisation.factorise(merged, structure)
 
     def solve_both(b: Array) -> Array:

@@ -41,9 +41,8 @@ class Resolvent(Struct):
     is_complete: Array | None = None
 
     @staticmethod
-    def of(J: Operator, C: Operator, metric: Array) -> "Resolvent":
-        derivative = KKT(J, C, jnp.ones_like(metric), 0.0).dense()
-        return Resolvent(metric, inverse(derivative + diagonal_matrix(metric)))
+    def of(derivative: Operator, metric: Array) -> "Resolvent":
+        return Resolvent(metric, inverse(derivative.dense() + diagonal_matrix(metric)))
 
     def keeping(self, is_bounded: Array, count: int) -> "Resolvent":
         """With `count` entries kept, the bounded ones first."""

@@ -47,14 +47,14 @@ def derivative_solver(
         if transposed:
             z = move(b)
             # K⁻¹b = z + (I - P')K⁻¹b. The second part is 0 for a free entry, and noise if computed.
-            rest = b - regular.derivative(z)
+            rest = b - regular.regularised(z)
             return z + (rest if kkt.coupled is not None else jnp.where(kkt.slope < 1, rest, 0))
         # b's part (I - P')b is nearly the answer where a bound holds, and z adds the rest.
         held = b - kkt.project(b)
-        return held + move(b + held - regular.derivative(held))
+        return held + move(b + held - regular.regularised(held))
 
     def product(v: Array) -> Array:
-        return exact @ v if transposed else v + exact.project(exact.derivative(v) - v)
+        return exact @ v if transposed else v + exact.project(exact.regularised(v) - v)
 
     equations = _Equations(product, inverse, lambda v: regular.r * kkt.project(v))
     if is_iterative:

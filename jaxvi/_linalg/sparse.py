@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi._jax.arrays import total
 from jaxvi._jax.compiling import has_tracers
 from jaxvi._jax.layout import as_array
 from jaxvi._jax.module import Struct, static
@@ -169,7 +170,9 @@ class Sparse(Operator):
         if len(self.values) == 0:
             return jnp.zeros((self.size[0], *items), x.dtype)
         if self.forward is not None:
-            # An unrolled sum fuses with its gathers into one pass.
+            if x.ndim > 1:
+                return total(entry(self.forward.values * take(x, self.forward.columns)))
+            # For one item, only an unrolled sum fuses with its gathers into one fast pass.
             padded = zip(self.forward.values, self.forward.columns, strict=True)
             return functools.reduce(jnp.add, [entry(v * take(x, columns)) for v, columns in padded])
 

@@ -96,7 +96,9 @@ def _by_name(given: Any, players: list[Any], shared: dict[str, Any]) -> dict[str
     for player, constraints in given.items():
         for name, constraint in read_constraints(constraints).items():
             if name in shared:
-                raise ValueError(f"The constraint {name!r} is both shared and player {player!r}'s own.")
+                raise ValueError(
+                    f"The constraint {name!r} is both shared and player {player!r}'s own."
+                )
             named.setdefault(name, {})[player] = constraint._of_player(player)
     return {name: own if len(own) > 1 else own.popitem()[1] for name, own in named.items()}
 

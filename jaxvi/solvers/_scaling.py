@@ -17,11 +17,6 @@ _PROHIBITIVE = (
 )
 
 
-def units_at(system: System, J: Operator, x: Array, f: Array, least_size: float = 1) -> Units:
-    """Units for work near x, where f has the Jacobian J and the given value."""
-    return with_costs(system.balanced or equilibrate(system, J), system, x, f, least_size)
-
-
 def equilibrate(system: System, J: Operator) -> Units:
     """Ruiz's iteration in the 2-norm. The result does not depend on the scale of f or of a row.
 

@@ -92,8 +92,7 @@ class AcceleratedADM(Solver):
         self.diagonal = None if diagonal is None else ravel(as_point(diagonal))
 
     def init(self, system: System, start: Iterate) -> AcceleratedState:
-        balanced = system.balanced if self.diagonal is None else None
-        units = balanced or equilibrate(system, self._jacobian(system, start.x))
+        units = equilibrate(system, self._jacobian(system, start.x))
         units = with_costs(units, system, start.x, system._tangent(system.f(start.x)))
         scaled = system.scaled(units)
         u = join(*units.enter(start.x, start.dual))

@@ -6,9 +6,10 @@ import equinox as eqx
 
 from jaxvi._linalg import dense
 from jaxvi._linalg.iterative import Krylov
+from jaxvi.solvers._balanced import BalancedMethod, BalancedState
 from jaxvi.solvers._second_order.interior import InteriorNewton
 from jaxvi.solvers._second_order.semismooth import SemismoothNewton
-from jaxvi.solvers.base import Solver, State
+from jaxvi.solvers.base import Solver
 from jaxvi.solvers.system import Iterate, System
 
 
@@ -48,26 +49,26 @@ class NewtonADM(Solver):
             raise ValueError(f'linear must be "auto", "dense" or "krylov", but is {linear!r}.')
         self.path, self.linear = path, linear
 
-    def methods(self, system: System) -> list[Solver]:
+    def methods(self, system: System) -> list[BalancedMethod]:
         """The methods that these settings allow on a system, the interior path first."""
         self._check(system)
         fits = self.linear == "auto" and system.size <= dense.NEWTON_LIMIT
         factorisation = dense.LU() if fits or self.linear == "dense" else Krylov()
-        methods: list[Solver] = []
+        methods: list[BalancedMethod] = []
         if self.path != "semismooth" and system.is_polyhedral:
             methods.append(InteriorNewton(factorisation))
         if self.path != "interior":
             methods.append(SemismoothNewton(factorisation))
         return methods
 
-    def init(self, system: System, start: Iterate) -> State:
-        return self.methods(system)[0].init(system, start)
+    def init(self, system: System, start: Iterate) -> BalancedState:
+        return BalancedState.init(self.methods(system)[0], system, start)
 
-    def step(self, system: System, state: State) -> State:
-        return self.methods(system)[0].step(system, state)
+    def step(self, system: System, state: BalancedState) -> BalancedState:
+        return state.step(self.methods(system)[0], system)
 
-    def report(self, system: System, state: State) -> Iterate:
-        return self.methods(system)[0].report(system, state)
+    def report(self, system: System, state: BalancedState) -> Iterate:
+        return state.report(self.methods(system)[0], system)
 
     def _check(self, system: System) -> None:
         if self.linear == "dense":

@@ -13,6 +13,7 @@ from jaxvi._jax.module import Struct, static
 from jaxvi._jax.packets import apply_to_items
 from jaxvi._linalg.jacobian import Jacobian
 from jaxvi._linalg.operators import Operator
+from jaxvi._linalg.saddle import Saddle
 from jaxvi._linalg.structure import Structure
 from jaxvi.sets import Set
 
@@ -95,8 +96,8 @@ class System(Struct):
     structure: Structure = dataclasses.field(default_factory=Structure)
     # The units that this system is in, if they are not the user's.
     units: Units | None = None
-    # The units that balance the matrices of an affine system, once the engine has found them.
-    balanced: Units | None = None
+    # An affine F in one piece, if the engine has formed it.
+    whole: AffineMap | None = None
 
     @property
     def n(self) -> int:
@@ -128,9 +129,14 @@ class System(Struct):
 
     def scaled(self, units: Units) -> "System":
         """The same problem in other units."""
-        C, d, scale = self.C.scaled(units.rows, units.columns), units.rows * self.d, units.of_u
+        of_u, of_F, whole = units.of_u, units.of_F, self.whole
         return self.replace(
-            C=C, d=d, lower=self.lower / scale, upper=self.upper / scale, units=units
+            C=self.C.scaled(units.rows, units.columns),
+            d=units.rows * self.d,
+            lower=self.lower / of_u,
+            upper=self.upper / of_u,
+            units=units,
+            whole=whole and AffineMap(whole.M.scaled(of_F, of_u), of_F * whole.q),
         )
 
     def f(self, x: Array) -> Array:
@@ -180,8 +186,23 @@ class System(Struct):
 
     def F(self, u: Array) -> Array:
         """The map of (3)."""
+        if self.whole is not None:
+            return self.whole(u)
         x, dual = self.split(u)
         return join(self.f(x) - self.C.T @ dual, self.slack(x))
+
+    @property
+    def offset(self) -> Array:
+        """F(0), for an affine f."""
+        if self.whole is not None:
+            return self.whole.q
+        assert isinstance(self.map, AffineMap)
+        scale = 1 if self.units is None else self.units.gain * self.units.columns
+        return join(scale * self.map.q, -self.d)
+
+    def derivative(self, J: Operator) -> Saddle:
+        """The Jacobian of F, from that of f."""
+        return Saddle(J, self.C, self.whole and self.whole.M)
 
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of u, where X is polyhedral."""

@@ -11,9 +11,8 @@ from jax import Array
 
 from jaxvi._jax.arrays import each_item, larger, norm, positive_or, pseudo_random, shared, sums
 from jaxvi._linalg.precision import Precision
-from jaxvi.solvers._scaling import equilibrate, without_costs
-from jaxvi.solvers.base import Solver
-from jaxvi.solvers.system import Iterate, System, Units
+from jaxvi.solvers._balanced import BalancedMethod
+from jaxvi.solvers.system import Iterate, System
 
 _MOMENTUM = 0.75
 _POWER_STEPS = 5
@@ -21,14 +20,13 @@ _SAFETY = 1.15  # A few power steps underestimate ‖M‖.
 
 
 class GradientState(NamedTuple):
-    units: Units
     lipschitz: Array
     x: Array
     previous: Array
     dual: Array
 
 
-class ProjectedGradient(Solver):
+class ProjectedGradient(BalancedMethod):
     """Nesterov's method, on a box. Momentum needs a symmetric M, which is tested on a probe.
 
     The projection on the rows is not exact: each step improves their multipliers once, by a Newton
@@ -37,19 +35,17 @@ class ProjectedGradient(Solver):
 
     stride: ClassVar[int] = 30
 
-    _takes_packets = True
+    weighs_costs: ClassVar[bool] = False
 
     def init(self, system: System, start: Iterate) -> GradientState:
-        units = without_costs(system.balanced or equilibrate(system, system.jacobian(start.x)))
-        M = system.scaled(units).jacobian(start.x)
+        M = system.jacobian(start.x)
         v = jnp.broadcast_to(_probe(start.x), start.x.shape)
         v = jax.lax.fori_loop(0, _POWER_STEPS, lambda _, v: M @ (v / positive_or(norm(v), 1)), v)
-        x, dual = units.enter(start.x, start.dual)
         # The largest row of M has norm 1 in these units.
-        return GradientState(units, larger(_SAFETY * norm(v), 1), x, x, dual)
+        return GradientState(larger(_SAFETY * norm(v), 1), start.x, start.x, start.dual)
 
     def step(self, system: System, state: GradientState) -> GradientState:
-        system, length = system.scaled(state.units), 1 / state.lipschitz
+        length = 1 / state.lipschitz
         ahead = state.x + _MOMENTUM * (state.x - state.previous)
         target = ahead - length * system.f(ahead)
         trial = system.project(target + length * (system.C.T @ state.dual))
@@ -61,11 +57,10 @@ class ProjectedGradient(Solver):
         return state._replace(x=x, previous=state.x, dual=dual)
 
     def report(self, system: System, state: GradientState) -> Iterate:
-        x, dual = state.units.leave(state.x, state.dual)
-        return Iterate(x, system.project_dual(dual), state.lipschitz, each_item(jnp.nan, x))
+        return Iterate(state.x, state.dual, state.lipschitz, each_item(jnp.nan, state.x))
 
     def _applies(self, system: System, state: GradientState) -> Array:
-        M, probe = system.scaled(state.units).jacobian(state.x), _probe(state.x)
+        M, probe = system.jacobian(state.x), _probe(state.x)
         image = M @ probe
         skew, size = sums((image - M.T @ probe) ** 2, image**2)
         return skew < Precision.of(probe).half_digits * size

@@ -26,10 +26,10 @@ from jaxvi._jax.arrays import (
 )
 from jaxvi._linalg.dense import invert
 from jaxvi._linalg.precision import Precision
-from jaxvi.solvers._scaling import equilibrate, without_costs
+from jaxvi.solvers._balanced import BalancedMethod
 from jaxvi.solvers._second_order.method import step_until_pause
-from jaxvi.solvers.base import Round, Solver, count
-from jaxvi.solvers.system import Iterate, System, Units
+from jaxvi.solvers.base import Round, count
+from jaxvi.solvers.system import Iterate, System
 
 _WARM_PRIORITY = 1e3  # The violations of constraints that were active at the start count so much.
 
@@ -63,7 +63,6 @@ class ActiveSetState(NamedTuple):
         slack: The violation that is taken for rounding.
     """
 
-    units: Units
     x: Array
     free: Array
     response: Array
@@ -75,23 +74,21 @@ class ActiveSetState(NamedTuple):
     slack: Array
 
 
-class DualActiveSet(Solver):
+class DualActiveSet(BalancedMethod):
     """It needs a symmetric positive definite M, a box, and rows without penalties."""
 
     stride: ClassVar[int] = 1000
 
-    _takes_packets = True
+    weighs_costs: ClassVar[bool] = False
 
     def init(self, system: System, start: Iterate) -> ActiveSetState:
-        units = without_costs(system.balanced or equilibrate(system, system.jacobian(start.x)))
-        system, zeros = system.scaled(units), jnp.zeros_like(start.x)
+        zeros = jnp.zeros_like(start.x)
         inverse = invert(system.jacobian(zeros).dense())
         x = -matvec(inverse, system.f(zeros))
         free = jnp.broadcast_to(inverse, (system.n, *x.shape))
         was_active = join(start.dual > 0, split(start.dual, system.equalities)[0] < 0)
         was_active = join(was_active, jnp.zeros((2 * system.n, *x.shape[1:]), bool))
         return ActiveSetState(
-            units=units,
             x=x,
             free=free,
             response=jnp.zeros_like(free),
@@ -104,7 +101,6 @@ class DualActiveSet(Solver):
         )
 
     def step(self, system: System, state: ActiveSetState) -> ActiveSetState:
-        system = system.scaled(state.units)
         return _step(_Halfspaces.of(system), system.jacobian(state.x).dense(), state)[0]
 
     def report(self, system: System, state: ActiveSetState) -> Iterate:
@@ -112,9 +108,8 @@ class DualActiveSet(Solver):
         is_in_slot = positions(rows + m, state.x)[:, None] == state.active[None]
         dual, opposite = split(total(jnp.where(is_in_slot, state.multipliers[None], 0), 1), rows)
         dual = dual - join(opposite, jnp.zeros_like(split(dual, m)[1]))
-        x, dual = state.units.leave(state.x, dual)
-        unknown = each_item(np.nan, x)
-        return Iterate(system.project(x), system.project_dual(dual), unknown, unknown)
+        unknown = each_item(np.nan, state.x)
+        return Iterate(state.x, dual, unknown, unknown)
 
     def _applies(self, system: System, state: ActiveSetState) -> Array:
         inverse, precision = state.free, Precision.of(state.x)
@@ -126,7 +121,6 @@ class DualActiveSet(Solver):
     def _advance(
         self, system: System, state: ActiveSetState, round: Round
     ) -> tuple[ActiveSetState, Array]:
-        system = system.scaled(state.units)
         halfspaces, M = _Halfspaces.of(system), system.jacobian(state.x).dense()
         return step_until_pause(lambda state: _step(halfspaces, M, state), state, round)
 

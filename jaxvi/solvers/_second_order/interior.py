@@ -21,16 +21,17 @@ from jaxvi._jax.arrays import (
     larger,
     largest,
     maxima,
+    norm,
+    positions,
     positive_or,
     select,
     split,
     sums,
-    total,
 )
+from jaxvi._jax.loops import packet_loop
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.operators import Operator
 from jaxvi._linalg.precision import Precision
-from jaxvi.solvers._scaling import units_at
 from jaxvi.solvers._second_order.method import NewtonMethod, jacobian_for
 from jaxvi.solvers._second_order.polyhedron import (
     Barriers,
@@ -42,7 +43,7 @@ from jaxvi.solvers._second_order.polyhedron import (
     with_sums,
 )
 from jaxvi.solvers.base import Allowance, count
-from jaxvi.solvers.system import Iterate, System, Units
+from jaxvi.solvers.system import Iterate, System
 
 _MOST_HALVINGS = 30
 _PLAINLY_HELD = 1e4  # A force so many times its gap shows that the entry will end on its bound.
@@ -62,9 +63,7 @@ class _Point(NamedTuple):
 class InteriorState(NamedTuple):
     """`error` is the method's own estimate of how far the point is from passing the test."""
 
-    units: Units
     point: _Point
-    f: Array
     F: Array
     error: Array
     evaluations: Array
@@ -75,56 +74,48 @@ class InteriorNewton(NewtonMethod):
 
     factorisation: Factorisation = eqx.field(static=True)
 
-    _takes_packets = True
+    def typical_point(self, system: System, x: Array) -> Array:
+        """On a bound f may be far steeper than anywhere on the path, and would spoil the units."""
+        u = _start(system, x)
+        return into_domain(system, _centred(as_box(system), u, 1.0, 1.0).u[: system.n])
 
     def init(self, system: System, start: Iterate) -> InteriorState:
-        x = start.x if system.is_box else _inside_simplices(system, start.x)
-        system = as_box(system)
-        # Multipliers are not taken over: a failed solver's may have run off along repeated rows.
-        dual = jnp.zeros((len(system.d), *x.shape[1:]), x.dtype)
-        typical = start.x
-        if not system.is_affine:
-            # On a bound f may be far steeper than anywhere on the path, and would spoil the units.
-            typical = _centred(system, join(x, dual), 1.0, 1.0).u[: system.n]
-            typical = into_domain(system, typical)
-        J = jacobian_for(self.factorisation, system, typical)
-        units = units_at(system, J, typical, system.f(typical))
-        system = system.scaled(units)
-        u = join(*units.enter(x, dual))
+        u, system = _start(system, start.x), as_box(system)
         # The barriers start as far off as the point may have to move.
-        reach = larger(largest(system.slack(u[: system.n])), 1)
-        if system.is_affine:
+        is_x = positions(len(u), u) < system.n
+        slack = system.F(u) if system.whole else join(u[: system.n], system.slack(u[: system.n]))
+        reach = larger(largest(jnp.where(is_x, 0, slack)), 1)
+        if system.is_affine and system.has_upper_bounds:
             reach = larger(reach, Barriers.of(system).typical_width() / 4)
         point = _centred(system, u, reach if system.is_affine else 1.0, reach)
-        f = system.f(into_domain(system, point.u[: system.n]))
-        point = point._replace(forces=point.forces * larger(largest(finite(f)) / reach, 1))
-        F = _F(system, point.u, f)
-        return InteriorState(units, point, f, F, each_item(np.inf, u), count(2, u))
+        F = _F(system, point.u)  # With no multipliers yet, its first part is about f.
+        forces = point.forces * larger(largest(jnp.where(is_x, finite(F), 0)) / reach, 1)
+        return InteriorState(point._replace(forces=forces), F, each_item(np.inf, u), count(2, u))
 
     def report(self, system: System, state: InteriorState) -> Iterate:
-        x, dual = state.units.leave(*system.split(_on_bounds(system, state)))
-        dual = system.project_dual(split(dual, len(dual) - len(system.d))[1])
+        x, dual = system.split(_on_bounds(as_box(system), state))
         r = each_item(self.factorisation.least_r(x), x)
-        return Iterate(into_domain(system, x), dual, r, 1 / r)
+        return Iterate(into_domain(system, x), split(dual, len(dual) - len(system.d))[1], r, 1 / r)
 
     def _step(
         self, system: System, state: InteriorState, allowance: Allowance | None
     ) -> tuple[InteriorState, Array]:
-        given, system = system, as_box(system).scaled(state.units)
+        given, system = system, as_box(system)
         J = jacobian_for(self.factorisation, system, into_domain(system, state.point.u[: system.n]))
         change, length = self._direction(system, J, state)
-        length, f, evaluations = _damp(system, J, state, change, jnp.minimum(1, length))
-        is_sound = jnp.isfinite(total(change.u) + total(f))
-        point, f = select(is_sound, (state.point.plus(length, change), f), (state.point, state.f))
-        F, error = _F(system, point.u, f), state.error
+        length, F, evaluations = _damp(system, J, state, change, jnp.minimum(1, length))
+        point, error = state.point.plus(length, change), jnp.zeros_like(F)
         if allowance is not None:
-            tolerance = Precision.of(f).default_tol  # For the rows of simplices, which have none.
-            force = with_sums(given, allowance.force, tolerance) * state.units.of_F
-            distance = with_sums(given, allowance.distance, tolerance) / state.units.of_u
-            sides = [(point.u - bound) / distance for bound in (system.upper, system.lower)]
-            error = largest(clip(F / force, *sides))
-        new = InteriorState(state.units, point, f, F, error, state.evaluations + evaluations)
-        return new, (error <= 1) | ~(error < 0.9 * state.error)
+            tolerance = Precision.of(F).default_tol  # For the rows of simplices, which have none.
+            force, distance = (with_sums(given, v, tolerance) for v in allowance[:2])
+            error = clip(
+                F / force, *((point.u - b) / distance for b in (system.upper, system.lower))
+            )
+        error, is_unsound = maxima(jnp.abs(error), ~jnp.isfinite(F + point.u))
+        new = InteriorState(point, F, error, state.evaluations + evaluations)
+        return select(is_unsound, state, new), is_unsound | (error <= 1) | ~(
+            error < 0.9 * state.error
+        )
 
     def _direction(self, system: System, J: Operator, state: InteriorState) -> tuple[_Point, Array]:
         """The step, and the length at which it comes close to the boundary."""
@@ -132,7 +123,7 @@ class InteriorNewton(NewtonMethod):
         nearness = jnp.where(barriers.is_present, 1 / point.gaps, 0)
         stiffness, softness = point.forces * nearness, 1 / positive_or(point.forces, 1)
         slope = jnp.where(barriers.is_fixed, 0, 1 / (1 + both_sides(stiffness)))
-        kkt = KKT(J, system.C, slope, self.factorisation.least_r(F))
+        kkt = KKT(system.derivative(J), slope, self.factorisation.least_r(F))
         solve = self.factorisation.solver(kkt, system.structure)
         mu = barriers.mean(point.gaps * point.forces)
 
@@ -167,17 +158,25 @@ class InteriorNewton(NewtonMethod):
         return change, longest * (1 - jnp.clip(0.01 * mu, least_margin, 0.01))
 
 
-def _F(system: System, u: Array, f: Array) -> Array:
+def _F(system: System, u: Array) -> Array:
+    """F, with f taken at the nearest point of X."""
+    if system.is_affine:
+        return system.F(u)
     x, dual = system.split(u)
-    return join(f - system.C.T @ dual, system.slack(x))
+    return join(system.f(into_domain(system, x)) - system.C.T @ dual, system.slack(x))
 
 
-def _inside_simplices(system: System, x: Array) -> Array:
-    """x with its simplices well inside their faces but on their sums, so the path stays in X."""
-    assert system.simplices is not None
-    rows, totals = system.simplices
-    centres = rows.T @ (totals / larger(rows @ rows.ones(1), 1))
-    return jnp.where(is_summed(system), 0.2 * x + 0.8 * centres, x)
+def _start(system: System, x: Array) -> Array:
+    """u for `as_box(system)`. Simplices start inside their faces but on their sums, and so in X.
+
+    Multipliers are not taken over: a failed solver's may have run off along repeated rows.
+    """
+    if system.simplices is not None:
+        rows, totals = system.simplices
+        centres = rows.T @ (totals / larger(rows @ rows.ones(1), 1))
+        centres = centres if system.units is None else centres / system.units.columns
+        x = jnp.where(is_summed(system), 0.2 * x + 0.8 * centres, x)
+    return with_sums(system, join(x, jnp.zeros_like(system.d)), 0)
 
 
 def _centred(system: System, u: Array, reach: Array | float, force: Array | float) -> _Point:
@@ -197,16 +196,16 @@ def _centred(system: System, u: Array, reach: Array | float, force: Array | floa
 
 def _on_bounds(system: System, state: InteriorState) -> Array:
     """u with the entries that a bound plainly holds put on it, or just beyond."""
-    point, system = state.point, as_box(system).scaled(state.units)
+    point = state.point
     shift = net(jnp.where(point.forces > _PLAINLY_HELD * point.gaps, 2 * point.gaps, 0))
     if system.is_affine:
         return point.u - shift
 
     def where_still_held() -> Array:
         # A steep f, such as a logarithm, turns round between the entry and its bound.
-        change = system.f(into_domain(system, (point.u - shift)[: system.n])) - state.f
-        stays = join(change, jnp.zeros_like(system.d)) / net(point.forces) > -0.5
-        return point.u - jnp.where(stays, shift, 0)
+        is_x = positions(len(shift), shift) < system.n
+        change = _F(system, point.u - jnp.where(is_x, shift, 0)) - state.F
+        return point.u - jnp.where(~is_x | (change / net(point.forces) > -0.5), shift, 0)
 
     return jax.lax.cond(jnp.any(shift != 0), where_still_held, lambda: point.u)
 
@@ -214,32 +213,28 @@ def _on_bounds(system: System, state: InteriorState) -> Array:
 def _damp(
     system: System, J: Operator, state: InteriorState, change: _Point, length: Array
 ) -> tuple[Array, Array, Array | int]:
-    """Halve the step until f keeps to its linear model.
+    """Halve the step until F keeps to its linear model.
 
-    Returns the length, f there, and the values of f that it took.
+    Returns the length, F there, and the values of f that it took.
     """
-    x, move = state.point.u[: system.n], change.u[: system.n]
-
-    def f_at(length: Array) -> Array:
-        return system.f(into_domain(system, x + length * move))
-
+    u = state.point.u
     if system.is_affine:
-        return length, f_at(length), 1
-    predicted = J @ move
+        return length, system.F(u + length * change.u), 1
+    predicted = system.derivative(J) @ change.u
     residual, force_change = sums((state.F - net(state.point.forces)) ** 2, net(change.forces) ** 2)
     scale = jnp.sqrt(residual) + jnp.sqrt(force_change)
-    noise = Precision.of(x).half_digits * (jnp.abs(state.f) + jnp.abs(x))
+    noise = Precision.of(u).half_digits * (jnp.abs(state.F) + jnp.abs(u))
 
     def attempt(carry: tuple) -> tuple:
         attempts, length, _, fits = carry
         length = jnp.where(fits, length, length / (2 << attempts // 6).astype(length.dtype))
-        f = f_at(length)
-        miss = jnp.maximum(jnp.abs(f - state.f - length * predicted) - noise, 0)
+        F = _F(system, u + length * change.u)
+        miss = norm(jnp.maximum(jnp.abs(F - state.F - length * predicted) - noise, 0))
         attempts += ~fits
         # An item that is already lost must not keep its packet halving.
         is_lost = ~jnp.isfinite(scale + length) | (attempts >= _MOST_HALVINGS)
-        return attempts, length, f, (jnp.sqrt(total(miss**2)) <= 0.5 * length * scale) | is_lost
+        return attempts, length, F, (miss <= 0.5 * length * scale) | is_lost
 
-    start = count(0, x), 2 * length, state.f, each_item(False, x, bool)
-    attempts, length, f, _ = jax.lax.while_loop(lambda c: ~jnp.all(c[3]), attempt, start)
-    return length, f, attempts
+    start = count(0, u), 2 * length, state.F, each_item(False, u, bool)
+    attempts, length, F, _ = packet_loop(lambda c: ~jnp.all(c[3]), attempt, start, length.shape)
+    return length, F, attempts

@@ -4,19 +4,20 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvi._jax.arrays import select
+from jaxvi._jax.loops import packet_loop
 from jaxvi._linalg.kkt import Factorisation
 from jaxvi._linalg.operators import Operator
-from jaxvi.solvers.base import Allowance, Round, Solver, State
+from jaxvi.solvers._balanced import BalancedMethod
+from jaxvi.solvers.base import Allowance, Round, State
 from jaxvi.solvers.system import System
 
 
-class NewtonMethod(Solver):
+class NewtonMethod(BalancedMethod):
     """A method whose steps are costly, so that none should be taken in vain.
 
     It steps until its own residual is within the allowance, or stops falling. If the stopping test
@@ -51,7 +52,12 @@ def step_until_pause(
         return new, taken, is_going & ~pauses & (taken < round.steps)
 
     start = state, jnp.zeros(round.is_running.shape, np.int32), round.is_running & (round.steps > 0)
-    return jax.lax.while_loop(lambda carry: jnp.any(carry[2]), advance, start)[:2]
+    return packet_loop(lambda c: jnp.any(c[2]), advance, start, round.is_running.shape)[:2]
+
+
+def is_free(system: System, w: Array) -> Array:
+    """Which entries of w no bound holds. One that is exactly on its bound is free to leave it."""
+    return (system.lower <= w) & (w <= system.upper) & (system.lower < system.upper)
 
 
 def jacobian_for(factorisation: Factorisation, system: System, x: Array) -> Operator:

@@ -3,11 +3,12 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import join, split, sums
+from jaxvi._jax.arrays import join, positive_or, split, sums
 from jaxvi._linalg.operators import stack
 from jaxvi._linalg.precision import Precision
 from jaxvi.solvers.system import System
@@ -69,6 +70,9 @@ def as_box(system: System) -> System:
         return system
     assert system.simplices is not None
     rows, totals = system.simplices
+    if system.units is not None:
+        scale = positive_or(jax.lax.rsqrt(rows.row_squares(system.units.columns)), 1)
+        rows, totals = rows.scaled(scale, system.units.columns), scale * totals
     return system.replace(
         C=stack(rows, system.C),
         d=join(totals, system.d),
@@ -76,7 +80,7 @@ def as_box(system: System) -> System:
         upper=with_sums(system, system.upper, np.inf),
         equalities=len(totals) + system.equalities,
         geometry="box",
-        balanced=None,
+        whole=None,
     )
 
 

@@ -11,21 +11,19 @@ import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import any_entry, each_item, join, larger, positive_or, select, sums
+from jaxvi._jax.arrays import any_entry, each_item, join, larger, norm, positive_or, select, sums
+from jaxvi._jax.loops import packet_loop
 from jaxvi._linalg.jacobian import Jacobian
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.operators import Operator
 from jaxvi._linalg.precision import Precision
-from jaxvi._linalg.resolvent import Eliminated
-from jaxvi.solvers._scaling import units_at, without_costs
-from jaxvi.solvers._second_order.method import NewtonMethod, jacobian_for
+from jaxvi.solvers._second_order.method import NewtonMethod, is_free, jacobian_for
 from jaxvi.solvers.base import Allowance, count
-from jaxvi.solvers.system import Iterate, System, Units
+from jaxvi.solvers.system import Iterate, System
 
 _V = 0.9  # The constant of (13).
 _GAIN = 0.7  # A point whose residual falls to this share of the best is accepted without (13).
@@ -61,7 +59,7 @@ class _Point(NamedTuple):
 
 
 class SemismoothState(NamedTuple):
-    """Everything is in the method's units.
+    """A point, and the subproblem that is being solved.
 
     Attributes:
         anchor: The last point that was accepted, to which the method returns after a failure.
@@ -70,7 +68,6 @@ class SemismoothState(NamedTuple):
         tries: The steps since the last accepted one.
     """
 
-    units: Units
     point: _Point
     anchor: _Point
     centre: Array
@@ -89,49 +86,32 @@ class SemismoothNewton(NewtonMethod):
     factorisation: Factorisation = eqx.field(static=True)
     rule: Any = np.int32(Rule.PROXIMAL)
 
-    _takes_packets = True
-
     def init(self, system: System, start: Iterate) -> SemismoothState:
-        if isinstance(self.factorisation, Eliminated):
-            assert system.balanced is not None
-            units = without_costs(system.balanced)  # The resolvent was made in these.
-        else:
-            J = jacobian_for(self.factorisation, system, start.x)
-            units = units_at(system, J, start.x, system.f(start.x))
-        system = system.scaled(units)
-        u = join(*units.enter(start.x, start.dual))
+        u = join(start.x, start.dual)
         # w is u plus the part of -F that U holds back. An affine step depends only on the active
         # set, for which a long look ahead guesses better. Any other start stays where it is.
         reach = 1 if system.is_affine else Precision.of(u).third_of_digits
         ahead = u - reach * system.F(u)
         w = ahead if system.is_affine else u + (ahead - system.project_pair(ahead)) / reach
         point = _Point.at(system, w)
-        size = jnp.sqrt(sums(point.residual**2)[0])
+        size = norm(point.residual)
         least = self.factorisation.least_r(u)
         r = jnp.clip(size, least, max(least, 1e-4 if system.is_affine else 1e-2))
         r = jnp.where(self.rule == Rule.PROXIMAL.value, r, least)
-        return SemismoothState(units, point, point, point.u, r, size, count(0, u), count(2, u))
+        return SemismoothState(point, point, point.u, r, size, count(0, u), count(2, u))
 
     def report(self, system: System, state: SemismoothState) -> Iterate:
-        x, dual = state.units.leave(*system.split(state.anchor.u))
-        return Iterate(x, system.project_dual(dual), state.r, 1 / state.r)
-
-    def _applies(self, system: System, state: SemismoothState) -> Array | bool:
-        resolvent = system.structure.resolvent
-        if resolvent is None or resolvent.is_complete is None:
-            return True
-        return resolvent.is_complete | (not isinstance(self.factorisation, Eliminated))
+        return Iterate(*system.split(state.anchor.u), state.r, 1 / state.r)
 
     def _step(
         self, system: System, state: SemismoothState, allowance: Allowance | None
     ) -> tuple[SemismoothState, Array]:
-        units, system = state.units, system.scaled(state.units)
         # An entry's rounding noise is no error. Left in, that of a large entry would hide the
         # progress of the small ones.
-        noise = 0 if allowance is None else 0.25 * allowance.noise * units.of_F
+        noise = 0 if allowance is None else 0.25 * allowance.noise
         point, evaluations = self._search(system, state, self._direction(system, state), noise)
         new, is_better = self._judge(system, state, point, noise)
-        limit = 0 if allowance is None else allowance.force * units.of_F
+        limit = 0 if allowance is None else allowance.force
         is_solved = ~any_entry(~(jnp.abs(new.anchor.residual) <= limit))
         return new._replace(evaluations=state.evaluations + evaluations), is_solved | ~is_better
 
@@ -142,7 +122,7 @@ class SemismoothNewton(NewtonMethod):
         error = point.residual + state.r * (point.u - state.centre)
         move = self.factorisation.solver(kkt, system.structure)(error)
         # What the move of u leaves of the error goes into the forces of the bounds.
-        rest = error - kkt.derivative(move)
+        rest = error - kkt.regularised(move)
         return -(move + (rest if kkt.coupled is not None else jnp.where(kkt.slope > 0, 0, rest)))
 
     def _search(
@@ -156,7 +136,7 @@ class SemismoothNewton(NewtonMethod):
         def attempt(carry: tuple) -> tuple:
             attempts, length, point, is_found = carry
             trial = _Point.at(system, old.w + length * direction)
-            size = jnp.sqrt(sums(_beyond(trial.residual, noise) ** 2)[0])
+            size = norm(_beyond(trial.residual, noise))
             descends = size <= (1 - _DESCENT * length) * state.reference
             fits = jnp.where(self.rule == Rule.SEARCH.value, descends, size < np.inf)
             # Far out on an exponential, a step can be too long by many orders of magnitude.
@@ -166,7 +146,9 @@ class SemismoothNewton(NewtonMethod):
             return attempts, shorter, point, is_found | fits | is_lost
 
         start = count(0, old.w), each_item(1, old.w), old, each_item(False, old.w, bool)
-        attempts, _, point, _ = jax.lax.while_loop(lambda c: ~jnp.all(c[3]), attempt, start)
+        attempts, _, point, _ = packet_loop(
+            lambda c: ~jnp.all(c[3]), attempt, start, old.w.shape[1:]
+        )
         return point, attempts
 
     def _judge(
@@ -207,14 +189,13 @@ class SemismoothNewton(NewtonMethod):
 
 
 def newton_matrix(system: System, J: Operator, w: Array, r: Array | float) -> KKT:
-    """K with the slope of the projection at w. An entry exactly on its bound is free to leave."""
-    is_free = (system.lower <= w) & (w <= system.upper) & (system.lower < system.upper)
-    slope = is_free.astype(w.dtype)
+    """K with the slope of the projection at w."""
+    slope, derivative = is_free(system, w).astype(w.dtype), system.derivative(J)
     if system.is_box:
-        return KKT(J, system.C, slope, r)
+        return KKT(derivative, slope, r)
     x, _ = system.split(w)
     slope = join(jnp.ones_like(x), system.split(slope)[1])
-    return KKT(J, system.C, slope, r, Jacobian(system.project, x, system.n))
+    return KKT(derivative, slope, r, Jacobian(system.project, x, system.n))
 
 
 def _beyond(v: Array, noise: Array | int) -> Array:

@@ -1,0 +1,139 @@
+"""The classical ADM (4)-(5) for affine f, with X split off from the linear subproblem.
+
+This is the Douglas-Rachford splitting of (3) in the metric R = diag(r, 1/β). From a point w it
+takes u = P_U(w), solves (F' + R) ũ = R (2u - w) - F(0), and moves w by a multiple of ũ - u.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._jax.arrays import clip, each_item, join, matvec, positions, positive_or, shared
+from jaxvi._jax.types import VectorMap
+from jaxvi._linalg import dense
+from jaxvi._linalg.operators import take
+from jaxvi._linalg.precision import Precision
+from jaxvi._linalg.resolvent import Resolvent
+from jaxvi.solvers._balanced import BalancedMethod
+from jaxvi.solvers.base import Round
+from jaxvi.solvers.system import Iterate, System
+
+_RELAXATION = 1.7
+_EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 1.
+
+
+class SplittingState(NamedTuple):
+    """The resolvent is None where the system brings one, for all items to share."""
+
+    resolvent: Resolvent | None
+    w: Array
+
+
+class Splitting(BalancedMethod):
+    """The steps of `FactoredADM`."""
+
+    stride: ClassVar[int] = 20
+    weighs_costs: ClassVar[bool] = False
+
+    def init(self, system: System, start: Iterate) -> SplittingState:
+        own = None if system.structure.resolvent else make_resolvent(system)
+        u = join(start.x, start.dual)
+        resolvent = _resolvent(system, SplittingState(own, u))
+        # At a solution w = u - R⁻¹F(u). Entries without a bound have nothing to hold F back.
+        held_back = jnp.where(_is_eliminated(resolvent), 0, system.F(u) / resolvent.metric)
+        return SplittingState(own, u - held_back)
+
+    def step(self, system: System, state: SplittingState) -> SplittingState:
+        return self._steps(system, state, 1)
+
+    def report(self, system: System, state: SplittingState) -> Iterate:
+        metric = _resolvent(system, state).metric
+        r, beta = each_item(metric[0], state.w), each_item(1 / metric[-1], state.w)
+        return Iterate(*system.split(system.project_pair(state.w)), r, beta)
+
+    def _advance(
+        self, system: System, state: SplittingState, round: Round
+    ) -> tuple[SplittingState, Array]:
+        steps = jnp.broadcast_to(round.steps, round.is_running.shape)
+        return self._steps(system, state, round.steps), steps
+
+    def _steps(self, system: System, state: SplittingState, steps: Array | int) -> SplittingState:
+        resolvent, w = _resolvent(system, state), state.w
+        metric = resolvent.metric
+        relaxation = jnp.where(_is_eliminated(resolvent), 1, _RELAXATION).astype(w.dtype)
+        offset = -matvec(resolvent.matrix, jnp.broadcast_to(system.offset, w.shape))
+        whole = _Step(resolvent.matrix, metric, offset, relaxation)
+        if (kept := resolvent.kept) is None:
+            return state._replace(w=whole.iterate(system.project_pair, w, steps))
+
+        # The eliminated entries hardly act on the others, so all steps but the last leave them out.
+        assert resolvent.core is not None and resolvent.is_complete is not None
+        lower, upper = take(system.lower, kept), take(system.upper, kept)
+        offset += matvec(resolvent.matrix, (metric * w).at[kept].set(0))
+        part = _Step(resolvent.core, *(take(v, kept) for v in (metric, offset, relaxation)))
+        last = jnp.where(resolvent.is_complete, jnp.minimum(steps, 1), steps)
+        moved = part.iterate(lambda v: clip(v, lower, upper), take(w, kept), steps - last)
+        return state._replace(w=whole.iterate(system.project_pair, w.at[kept].set(moved), last))
+
+
+class _Step(NamedTuple):
+    """The step, on all entries of u or on some: ũ = matrix·metric·(2u - w) + offset."""
+
+    matrix: Array
+    metric: Array
+    offset: Array
+    relaxation: Array
+
+    def iterate(self, project: VectorMap, w: Array, steps: Array | int) -> Array:
+        # With u = (w + reflected) / 2, the step is linear in w and in its reflection 2u - w.
+        half, index = self.relaxation / 2, positions(len(w), w)
+        diagonal = jnp.where(index[:, None] == index[None], half[:, None], 0)
+        matrix = self.relaxation[:, None] * self.matrix * self.metric[None] - diagonal
+        inertia, offset = 1 - half, self.relaxation * self.offset
+
+        def step(_: int, w: Array) -> Array:
+            return inertia * w + matvec(matrix, 2 * project(w) - w) + offset
+
+        return jax.lax.fori_loop(0, steps, step, w)
+
+
+def make_resolvent(system: System, is_bounded: Any = None, kept: int | None = None) -> Resolvent:
+    """The factor of a system in balanced units. It reads neither q nor d, so a batch can share it.
+
+    Args:
+        is_bounded: Which variables have a bound in any item; all, if this is left out.
+        kept: How many entries to keep, if the others are to be eliminated.
+    """
+    M = system.jacobian(system.C.ones(1))
+    r = _typical_slope(M.dense())
+    is_bounded = np.ones(system.n, bool) if is_bounded is None else is_bounded
+    has_bound = jnp.concatenate([is_bounded, np.arange(len(system.d)) >= system.equalities])
+    weights = jnp.where(positions(system.size, system.d) < system.n, r, 1 / r)
+    tiny = Precision.of(r).weak_regularisation
+    resolvent = Resolvent.of(
+        system.derivative(M), jnp.where(shared(has_bound, system.d), weights, tiny)
+    )
+    return resolvent if kept is None else resolvent.keeping(has_bound, kept)
+
+
+def _resolvent(system: System, state: SplittingState) -> Resolvent:
+    resolvent = state.resolvent or system.structure.resolvent
+    assert resolvent is not None
+    return resolvent
+
+
+def _is_eliminated(resolvent: Resolvent) -> Array:
+    return resolvent.metric < 2 * Precision.of(resolvent.metric).weak_regularisation
+
+
+def _typical_slope(M: Array) -> Array:
+    """Twice the geometric mean of M's singular values, since bounds cut off the smallest ones.
+
+    For a tiny M a constant does as well, and costs nothing.
+    """
+    if len(M) <= dense.TINY:
+        return jnp.full((), _EASY_R, M.dtype)
+    return 2 * positive_or(jnp.exp(dense.log_determinant(M, shift=0.01) / len(M)), 1)
