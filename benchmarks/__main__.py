@@ -4,7 +4,8 @@ import argparse
 import subprocess
 import sys
 
-NAMES = ["paper", "batches", "gradients", "scale", "maros", "planted", "traffic"]
+NAMES = ["paper", "batches", "first_calls", "gradients", "scale"]
+NAMES += ["maros", "complementarity", "planted", "traffic"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}; default all")

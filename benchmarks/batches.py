@@ -1,151 +1,161 @@
-"""Batches of small problems, beside DAQP, OSQP and qpax. `--plot` redraws the docs' picture."""
+"""Batches of the kinds that users bring, beside DAQP, PIQP and qpax. `--plot` redraws the picture."""
 
 import sys
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
 from benchmarks import paper, peers
-from benchmarks.measuring import ROOT, Timing, ms, print_table, timed_jit, with_gradient
-from tests import problems
+from benchmarks.measuring import (
+    ROOT,
+    Timing,
+    in_fresh_process,
+    ms,
+    print_table,
+    timed_jit,
+    with_gradient,
+)
+from tests import problems, workloads
+
+WORK = {
+    "Safety filters": workloads.safety_filter,
+    "Portfolios": workloads.portfolio,
+    "Control, shared dynamics": workloads.control,
+    "Control, own dynamics": lambda: workloads.control(64, own_dynamics=True),
+    "Asymmetric games": workloads.game,
+    "Shared M and A, n = 50": lambda: workloads.standard_form(1024, 50, 10),
+    "Shared M and A, n = 10": lambda: workloads.standard_form(4096, 10, 3),
+    "Own asymmetric M, n = 20": lambda: workloads.standard_form(1024, 20, 4, own_matrices=True),
+}
+WITH_GRADIENTS = list(WORK)[:4]
+_CHECKED_ITEMS = 128
 
 
 class Row(NamedTuple):
-    """`runs` maps a solver's name to its timing, whose result is the error of each item's x."""
+    """`runs` maps a solver's name to its timing, whose result is the largest error in x."""
 
     work: str
+    items: int
     runs: dict[str, Timing]
-    floor: float
+
+    @property
+    def best_peer(self):
+        """The fastest of the peers that are as accurate as asked."""
+        accurate = [name for name, run in self.runs.items() if run.result <= 1e-5]
+        return min(set(accurate) - {"jaxvi"}, key=lambda name: self.runs[name].seconds)
 
 
-def draw(count, n, m, own_matrices=False):
-    rng = np.random.default_rng(0)
-    N = rng.normal(size=(count, n, n) if own_matrices else (n, n))
-    M = N @ N.swapaxes(-1, -2) / n + 0.1 * np.eye(n)
-    if own_matrices:
-        S = rng.normal(size=N.shape) / np.sqrt(n)
-        M += S - S.swapaxes(1, 2)
-    A = rng.normal(size=(m, n))
-    return M, A, rng.normal(size=(count, n)), rng.uniform(size=(count, n)) @ A.T
+def is_staged(work):
+    return work.startswith("Control")
 
 
-def exact(M, A, q, b, guess):
-    """The solution to rounding, by NumPy: swap entries of a guessed support until it is optimal."""
-    free, m = guess > 1e-7, len(b)
-    for _ in range(100):
-        kkt = np.block([[M[np.ix_(free, free)], -A[:, free].T], [A[:, free], np.zeros((m, m))]])
-        u, x = np.linalg.solve(kkt, np.concatenate([-q[free], b])), np.zeros_like(q)
-        x[free] = u[:-m]
-        wrong = np.where(free, x, M @ x + q - A.T @ u[-m:]) < -1e-12
-        if not wrong.any():
-            return x
-        free[np.argmax(wrong)] ^= True
-    raise RuntimeError("found no reference solution")
+def ours(work, gradient=False):
+    """The timing, in a process whose caches are as empty as a user's first."""
+    data = WORK[work]()
+
+    def solve(data):
+        return workloads.solve_all(data).x
+
+    given = workloads.as_sparse(data) if is_staged(work) else data
+    return jax.device_get(timed_jit(with_gradient(solve) if gradient else solve, given))
 
 
-def solve_one(M, A, q, b):
-    return jaxvi.solve(problems.affine(M=M, q=q, A=A, b=b))
-
-
-def ours(M, A, q, b):
-    sol = jaxvi.batch(solve_one, (0 if M.ndim == 3 else None, None, 0, 0))(M, A, q, b)
-    return sol.x, sol.steps
-
-
-def with_errors(runs, data):
-    M, A, q, b = data
-    matrices, guesses = np.broadcast_to(M, (len(q), *M.shape[-2:])), np.array(runs["jaxvi"].result)
-    truth = np.array([exact(matrices[k], A, q[k], b[k], guesses[k]) for k in range(len(q))])
-    error = lambda run: run._replace(result=np.abs(np.asarray(run.result) - truth).max(1))
-    return {name: error(run) for name, run in runs.items() if run}
-
-
-def affine_row(work, data, rate):
-    run, size = timed_jit(ours, *data), sum(data[1].shape)
-    runs = {"jaxvi": run._replace(result=run.result[0]), "DAQP": peers.daqp(*data)}
-    if data[0].ndim == 2:
-        runs |= {"OSQP": peers.osqp(*data), "qpax": peers.qpax(*data)}
-    inversions = len(data[0]) if data[0].ndim == 3 else 1
-    flops = 2 * size**2 * int(run.result[1].sum()) + 2 * size**3 * inversions
-    return Row(work, with_errors(runs, data), flops / rate)
-
-
-def gradient_row(data, solve_floor, rate):
-    runs = {
-        "jaxvi": timed_jit(with_gradient(lambda *data: ours(*data)[0]), *data),
-        "qpax": peers.qpax(*data, gradient=True),
+def affine_row(work):
+    data = WORK[work]()
+    runs = {"jaxvi": in_fresh_process(ours, work)}
+    if np.allclose(data["M"], data["M"].mT) and not is_staged(work):
+        runs["qpax"] = peers.qpax(data)
+    if is_staged(work):
+        runs["PIQP"] = peers.piqp(data)
+    runs["DAQP"] = peers.daqp(data, repeats=2 if is_staged(work) else 10)
+    count, guesses = workloads.count_of(data), runs["jaxvi"].result
+    checked = np.arange(0, count, max(1, count // _CHECKED_ITEMS))
+    exact = np.array([workloads.exact(workloads.item(data, k), guesses[k]) for k in checked])
+    errors = {
+        name: run._replace(result=np.abs(run.result[checked] - exact).max())
+        for name, run in runs.items()
+        if run
     }
-    runs = {name: run._replace(result=run.result[0][1]) for name, run in runs.items() if run}
-    flops = len(data[2]) * 2 / 3 * sum(data[1].shape) ** 3
-    return Row("The first, value and gradient", with_errors(runs, data), solve_floor + flops / rate)
+    return Row(work, count, errors)
 
 
-def paper_row(rate):
-    def one(x0):
-        sol = jaxvi.solve(problems.paper(10.0, 5), x0)
-        return sol.x, sol.steps
+def paper_starts():
+    def solve(start):
+        return jaxvi.solve(problems.paper(10.0, 5), start).x
 
-    run = timed_jit(jaxvi.batch(one), paper.STARTS)
-    runs = {"jaxvi": run._replace(result=run.result[0])}
+    return jax.device_get(timed_jit(jaxvi.batch(solve), paper.STARTS))
+
+
+def paper_row():
+    runs = {"jaxvi": in_fresh_process(paper_starts)}
     runs["hand-written loop"] = timed_jit(jax.vmap(paper.jax_loop), paper.STARTS)
-    # A step needs f once, and about 400 operations for its 6 x 6 system.
-    f_once = timed_jit(jnp.arctan, paper.STARTS).seconds
-    floor = float(run.result[1].mean()) * (f_once + 400 * len(paper.STARTS) / rate)
-    errors = {name: r._replace(result=np.abs(r.result - 2).max(1)) for name, r in runs.items()}
-    return Row("16,384 starts of the paper's example", errors, floor)
+    errors = {name: run._replace(result=np.abs(run.result - 2).max()) for name, run in runs.items()}
+    return Row("Starts of the paper's example", len(paper.STARTS), errors)
+
+
+def break_even(row, name):
+    """The number of items beyond which jaxvi is ahead with compiling counted on both sides."""
+    own, other = row.runs["jaxvi"], row.runs[name]
+    gain = (other.seconds - own.seconds) / row.items
+    return f"{float(f'{(own.compiling - other.compiling) / gain:.2g}'):,.0f}" if gain > 0 else "never"
 
 
 def table(rows):
     for row in rows:
-        own = row.runs["jaxvi"].seconds
         for name, run in row.runs.items():
-            is_ours, misses = name == "jaxvi", int(np.sum(~(run.result <= 1e-5)))
+            ratio = f"{run.seconds / row.runs['jaxvi'].seconds:.2g}"
+            is_ours = name == "jaxvi"
             yield [
-                row.work * is_ours,
+                f"{row.work} ({row.items:,})" * is_ours,
                 name,
                 ms(run.seconds),
-                f"floor {ms(row.floor)}" if is_ours else f"{run.seconds / own:.1f}×",
+                "" if is_ours else ratio,
                 f"{run.compiling:.1f} s" if run.compiling else "",
-                f"{np.max(run.result):.0e}" + f" ({misses} over 1e-5)" * bool(misses),
+                "" if is_ours else break_even(row, name),
+                f"{run.result:.0e}",
             ]
+
+
+def gradient_table(rows):
+    for row in rows:
+        if row.work in WITH_GRADIENTS:
+            run = in_fresh_process(ours, row.work, True)
+            assert all(np.isfinite(slopes).all() for slopes in run.result[1].values())
+            yield [row.work, ms(run.seconds), f"{run.seconds / row.runs['jaxvi'].seconds:.1f}"]
 
 
 def plot(rows):
     import matplotlib.pyplot as plt
 
     figure, axes = plt.subplots(
-        len(rows),
-        figsize=(7, 7),
-        sharex=True,
-        layout="constrained",
-        height_ratios=[len(row.runs) for row in rows],
+        1, 2, figsize=(9, 4.6), sharey=True, width_ratios=[2, 1], layout="constrained"
     )
-    for row, ax in zip(rows, axes, strict=True):
-        seconds = [run.seconds for run in row.runs.values()]
-        colours = ["C0" if name == "jaxvi" else "0.7" for name in row.runs]
-        ax.bar_label(ax.barh(list(row.runs), seconds, color=colours), map(ms, seconds), padding=3)
-        ax.set_title(row.work, loc="left", fontsize=10)
-        ax.invert_yaxis()
-    axes[-1].set(xscale="log", xlim=(1e-3, 10), xlabel="warm time in seconds (shorter is better)")
-    figure.savefig(ROOT / "docs" / "batches.png", dpi=90)
+    places = np.arange(len(rows))
+    names = [["jaxvi"] * len(rows), [row.best_peer for row in rows]]
+    for shift, colour, of_rows in zip((-0.2, 0.2), ("C0", "0.7"), names, strict=True):
+        runs = [row.runs[name] for row, name in zip(rows, of_rows, strict=True)]
+        bars = axes[0].barh(places + shift, [1e3 * run.seconds for run in runs], 0.4, color=colour)
+        labels = [f"{name} {ms(run.seconds)}" for name, run in zip(of_rows, runs, strict=True)]
+        axes[0].bar_label(bars, labels, padding=3, fontsize=8)
+        bars = axes[1].barh(places + shift, [run.compiling for run in runs], 0.4, color=colour)
+        axes[1].bar_label(bars, fmt="%.1f s", padding=3, fontsize=8)
+    axes[0].set_yticks(places, [f"{row.work} ({row.items:,})" for row in rows])
+    axes[0].invert_yaxis()
+    axes[0].set_xlabel("each batch, in ms: jaxvi and the fastest peer")
+    axes[1].set_xlabel("compiling, once, in s")
+    for ax in axes:
+        ax.margins(x=0.35)
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(ROOT / "docs" / "batches.png", dpi=100)
 
 
 def main():
-    square = np.ones((1500, 1500))
-    rate = 2 * 1500**3 / timed_jit(jnp.matmul, square, square).seconds
-    shared = draw(1024, 50, 10)
-    rows = [
-        affine_row("1024 problems, n = 50, m = 10, shared M and A", shared, rate),
-        affine_row("4096 problems, n = 10, m = 3, shared", draw(4096, 10, 3), rate),
-        affine_row("1024 asymmetric, n = 20, m = 4, own M", draw(1024, 20, 4, True), rate),
-        paper_row(rate),
-    ]
-    rows.append(gradient_row(shared, rows[0].floor, rate))
-    header = ["Work", "Solver", "Time", "Over jaxvi", "Compile", "Error in x"]
-    print_table(f"Batches; matrix products run at {rate / 1e9:.0f} GFLOP/s", header, table(rows))
+    rows = [*map(affine_row, WORK), paper_row()]
+    header = ["Work (items)", "Solver", "Warm", "Over jaxvi", "Compile", "Break-even", "Error in x"]
+    print_table("Batches", header, table(rows))
+    print_table("Gradients", ["Work", "Value and gradient", "In solves"], gradient_table(rows))
     if "--plot" in sys.argv:
         plot(rows)
 

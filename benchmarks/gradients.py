@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
-from benchmarks.batches import draw
 from benchmarks.measuring import ms, print_table, timed, timed_jit, with_peak_memory
 from tests.problems import POSITIVE
+from tests.workloads import standard_form
 
 
 def cost(count, n):
-    M, A, q, b = draw(count, n, n // 5)
+    M, A, q, b = standard_form(count, n, n // 5).values()
 
     def one(q, b):
         problem = jaxvi.Problem(lambda x: M @ x + 0.1 * jnp.tanh(x) + q, POSITIVE, A=A, b=b)

@@ -26,12 +26,12 @@ class Timing(NamedTuple):
 
 def timed(function, *arguments, repeats=5):
     """The best of several runs."""
-    times = []
+    result, times = None, []
     for _ in range(repeats):
         start = time.perf_counter()
         result = jax.block_until_ready(function(*arguments))
         times.append(time.perf_counter() - start)
-    return Timing(result, min(times))
+    return Timing(result, min(times, default=float("nan")))
 
 
 def timed_jit(function, *arguments, repeats=15):
@@ -44,13 +44,17 @@ def timed_jit(function, *arguments, repeats=15):
 
 
 def with_gradient(solve):
-    """Make `solve(M, A, q, b)` return ((‖x‖², x), the gradient of ‖x‖² in q and b)."""
+    """Make `solve(data)` return ((‖x‖², x), the gradient of ‖x‖² in the vectors q, b and h)."""
 
-    def loss(M, A, q, b):
-        x = solve(M, A, q, b)
+    def loss(vectors, data):
+        x = solve(data | vectors)
         return jnp.sum(x**2), x
 
-    return jax.value_and_grad(loss, (2, 3), has_aux=True)
+    def value_and_gradient(data):
+        vectors = {name: data[name] for name in "qbh" if name in data}
+        return jax.value_and_grad(loss, has_aux=True)(vectors, data)
+
+    return value_and_gradient
 
 
 def in_fresh_process(function, *arguments):

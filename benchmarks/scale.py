@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
-from benchmarks import batches
 from benchmarks.measuring import ms, print_table, timed, timed_jit, with_peak_memory
-from tests import families
+from tests import families, workloads
 from tests.problems import affine, numpy_residual
 
 
@@ -19,11 +18,11 @@ def sparse_problem(n):
 
 
 def small_problems(count):
-    def solve(*data):
-        sol = jaxvi.batch(batches.solve_one, (None, None, 0, 0))(*data)
+    def solve(data):
+        sol = workloads.solve_all(data)
         return sol.x, sol.converged
 
-    run = timed_jit(solve, *batches.draw(count, 10, 3), repeats=3)
+    run = timed_jit(solve, workloads.standard_form(count, 10, 3), repeats=3)
     assert run.result[1].all()
     return run.seconds
 

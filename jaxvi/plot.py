@@ -1,6 +1,6 @@
 """Pictures of solves. Each function takes Matplotlib axes, or makes new ones, and returns them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxvi import Problem, Solution
+from jaxvi import Constraint, Problem, Solution
+from jaxvi._inputs.arrays import takes_args
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = ["compare", "convergence", "field"]
 
 _QUANTITIES = {"residual": "residual", "r": "r", "beta": "β"}
+_COSTS = {"steps": "step", "evaluations": "evaluations of f"}
 _MOST_LINES = 10
 _ARROWS = 19
 _CELLS = 401
@@ -24,7 +26,12 @@ Limits = tuple[float, float]
 
 
 def convergence(
-    sol: Solution, *, quantity: str = "residual", label: str | None = None, ax: "Axes | None" = None
+    sol: Solution,
+    *,
+    quantity: str = "residual",
+    against: str = "steps",
+    label: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the residual against the step, on a log scale, from a solve with `history=`.
 
@@ -34,6 +41,7 @@ def convergence(
     Args:
         sol: One solution or a batch.
         quantity: "residual", or the step-size parameter "r" or "beta".
+        against: "steps", or "evaluations" of f: the cost by which papers compare methods.
         label: The entry in the legend.
 
     Example:
@@ -43,9 +51,10 @@ def convergence(
         'residual'
     """
     curves = _curves(sol, quantity)
+    costs = _costs(sol, against)[:, : curves.shape[1]]
     ax = _axes(ax)
-    (_draw_lines if len(curves) <= _MOST_LINES else _draw_bands)(ax, curves, label)
-    ax.set(xlabel="step", ylabel=_QUANTITIES[quantity], yscale="log")
+    (_draw_lines if len(curves) <= _MOST_LINES else _draw_bands)(ax, costs, curves, label)
+    ax.set(xlabel=_COSTS[against], ylabel=_QUANTITIES[quantity], yscale="log")
     ax.locator_params(axis="x", integer=True)
     ax.grid(True, alpha=0.3)
     if label is not None:
@@ -57,12 +66,15 @@ def compare(
     solutions: Mapping[str, Solution] | Iterable[Solution],
     *,
     quantity: str = "residual",
+    against: str = "steps",
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the convergence of several solves, or batches, on the same axes.
 
     Args:
         solutions: Solutions by label, or a list of them, labelled by their solvers.
+        quantity: As for `convergence`.
+        against: "steps", or "evaluations" of f.
 
     Example:
         >>> import jaxvi
@@ -78,7 +90,7 @@ def compare(
         labelled = [(", ".join(np.unique(sol.solver)), sol) for sol in solutions]
     ax = _axes(ax)
     for label, sol in labelled:
-        convergence(sol, quantity=quantity, label=label, ax=ax)
+        convergence(sol, quantity=quantity, against=against, label=label, ax=ax)
     return ax
 
 
@@ -149,27 +161,42 @@ def _curves(sol: Solution, quantity: str) -> np.ndarray:
     return curves[:, : _last_steps(curves).max() + 1]
 
 
+def _costs(sol: Solution, against: str) -> np.ndarray:
+    """Return a row for each item, with what each entry of its history has cost."""
+    if against not in _COSTS:
+        raise ValueError(f"against is {against!r}. Expected one of {list(_COSTS)}.")
+    assert sol.history is not None
+    length = sol.history.residual.shape[-1]
+    if against == "steps":
+        return np.broadcast_to(np.arange(length), (sol.status.size, length))
+    if sol.history.evaluations is None:
+        raise ValueError("sol was stored by a version that did not count evaluations. Solve again.")
+    return np.asarray(sol.history.evaluations).reshape(-1, length)
+
+
 def _last_steps(curves: np.ndarray) -> np.ndarray:
     return np.max(np.where(np.isnan(curves), 0, np.arange(curves.shape[1])), axis=1)
 
 
-def _draw_lines(ax: "Axes", curves: np.ndarray, label: str | None) -> None:
+def _draw_lines(ax: "Axes", costs: np.ndarray, curves: np.ndarray, label: str | None) -> None:
     style: dict[str, Any] = {"label": label, "alpha": 1 if len(curves) == 1 else 0.7}
-    for curve, last in zip(curves, _last_steps(curves), strict=True):
-        (line,) = ax.plot(curve, marker="o", markersize=4, markevery=[last], **style)
+    for cost, curve, last in zip(costs, curves, _last_steps(curves), strict=True):
+        (line,) = ax.plot(cost, curve, marker="o", markersize=4, markevery=[last], **style)
         style.update(label=None, color=line.get_color())
 
 
-def _draw_bands(ax: "Axes", curves: np.ndarray, label: str | None) -> None:
-    steps = np.arange(curves.shape[1])
-    held = np.take_along_axis(curves, np.minimum(steps, _last_steps(curves)[:, None]), axis=1)
+def _draw_bands(ax: "Axes", costs: np.ndarray, curves: np.ndarray, label: str | None) -> None:
+    # At each cost that any item has, every item shows the last value that it got for so much.
+    marks = np.unique(costs[np.isfinite(costs)])
+    reached = np.array([np.searchsorted(cost, marks, side="right") - 1 for cost in costs])
+    held = np.take_along_axis(curves, np.clip(reached, 0, _last_steps(curves)[:, None]), axis=1)
     # An item that was NaN from the start has no curve, and must not blank the others.
     drawable = ~np.isnan(held).any(axis=1)
     held = held[drawable] if drawable.any() else held
     least, low, median, high, most = np.quantile(held, [0, 0.1, 0.5, 0.9, 1], axis=0)
-    (line,) = ax.plot(steps, median, label=label)
-    ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
-    ax.fill_between(steps, least, most, color=line.get_color(), alpha=0.12, linewidth=0)
+    (line,) = ax.plot(marks, median, label=label)
+    ax.fill_between(marks, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    ax.fill_between(marks, least, most, color=line.get_color(), alpha=0.12, linewidth=0)
 
 
 class _Grid:
@@ -185,11 +212,15 @@ class _Grid:
         values = _evaluate(function, self.shaped, self.points.reshape(-1, 2))
         return values.reshape(*self.points.shape[:2], values.shape[-1])
 
-    def cells_beyond(self, matrix: Any, vector: Any) -> np.ndarray:
-        """Return the signed distance, in cells, from the line of each row."""
-        excess = self.evaluate(lambda x: _times(matrix, x)) - np.ravel(vector)
-        slope = np.hypot(excess[0, 1] - excess[0, 0], excess[1, 0] - excess[0, 0])
-        return excess / np.where(slope > 0, slope, 1e-30)
+    def cells_beyond(self, constraint: Constraint, args: Any) -> Iterator[np.ndarray]:
+        """For each limit, the signed distance in cells from where each entry of g reaches it."""
+        values = self.evaluate(lambda x: _value(constraint.g, x, args))
+        slopes = np.maximum(np.hypot(*np.gradient(values, axis=(0, 1))), 1e-30)
+        sides = [(1, constraint.upper), (-1, constraint.lower)]
+        for sign, limit in [*sides, (1, constraint.equals), (-1, constraint.equals)]:
+            if limit is not None:
+                excess = sign * (values - np.asarray(ravel_pytree(limit)[0]))
+                yield np.nan_to_num(excess / slopes, nan=_CELLS).clip(-_CELLS, _CELLS)
 
 
 def _evaluate(function: Callable, shaped: Callable, points: np.ndarray) -> np.ndarray:
@@ -197,8 +228,21 @@ def _evaluate(function: Callable, shaped: Callable, points: np.ndarray) -> np.nd
     return np.asarray(flat(points))
 
 
-def _times(matrix: Any, x: Any) -> Any:
-    return matrix(x) if callable(matrix) else matrix @ ravel_pytree(x)[0]
+def _value(g: Any, x: Any, args: Any) -> Any:
+    if not callable(g):
+        return g @ ravel_pytree(x)[0]
+    return g(x, args) if takes_args(g) else g(x)
+
+
+def _hard_constraints(problem: Problem) -> list[Constraint]:
+    """The rows of A and G, and the named constraints that have no penalty."""
+    named = jax.tree.leaves(problem.constraints, is_leaf=lambda node: isinstance(node, Constraint))
+    constraints = [constraint for constraint in named if constraint.penalty is None]
+    if problem.b is not None and problem.b.size:
+        constraints.append(Constraint(problem.A, equals=problem.b))
+    if problem.h is not None and problem.h.size:
+        constraints.append(Constraint(problem.G, upper=problem.h))
+    return constraints
 
 
 def _example_point(problem: Problem, sol: Solution | None) -> Any:
@@ -245,10 +289,8 @@ def _draw_feasible_set(ax: "Axes", problem: Problem, grid: _Grid) -> None:
     # Distances are in cells, so that a set with no interior still shows, as a thin band.
     to_domain = (grid.evaluate(problem.domain.project) - grid.points) / grid.cell
     distances = [np.linalg.norm(to_domain, axis=-1, keepdims=True)]
-    if problem.b is not None and problem.b.size:
-        distances.append(np.abs(grid.cells_beyond(problem.A, problem.b)))
-    if problem.h is not None and problem.h.size:
-        distances.append(grid.cells_beyond(problem.G, problem.h))
+    for constraint in _hard_constraints(problem):
+        distances += grid.cells_beyond(constraint, problem.args)
     distance = np.concatenate(distances, axis=-1).max(axis=-1)
     if np.any(distance < 1):
         ax.contourf(*grid.axes, distance, levels=[-1, 1], colors="C0", alpha=0.18)

@@ -13,6 +13,10 @@ def stacked(draw, count, seed=0):
     return {name: np.stack([item[name] for item in items]) for name in items[0]}
 
 
+def cast(arrays, dtype):
+    return {name: array.astype(dtype) for name, array in arrays.items()}
+
+
 def items(arrays, sol):
     """The data and the solution of each item of a batch."""
     for k in range(len(sol.status)):

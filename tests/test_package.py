@@ -1,4 +1,4 @@
-"""Importing the package is light, and its outer layers use only public names."""
+"""Importing the package is light, and its layers import only those below them."""
 
 import ast
 import subprocess
@@ -11,7 +11,16 @@ import jaxvi
 from jaxvi.cli import main
 
 PACKAGE = Path(jaxvi.__file__).parent
-OUTER = ("models", "traffic", "plot", "cli")
+LAYERS = [
+    ("__main__", "cli"),
+    ("models", "traffic", "plot"),
+    ("__init__",),
+    ("solve", "batch", "problem", "constraint", "solution"),
+    ("_inputs", "_engine"),
+    ("solvers",),
+    ("sets", "_linalg"),
+    ("_jax", "status"),
+]
 
 
 def test_import_starts_no_device_and_changes_no_setting():
@@ -32,11 +41,25 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"jaxvi {jaxvi.__version__}\n"
 
 
-def test_outer_layers_use_only_the_public_core():
+def layer_of(module):
+    name = module.split(".")[1] if "." in module else "__init__"
+    return next(depth for depth, names in enumerate(LAYERS) if name in names)
+
+
+def imports_of(path):
+    """The modules of the package that a file imports when it runs."""
+    tree = ast.parse(path.read_text())
+    for_types = [n for n in tree.body if isinstance(n, ast.If) and "TYPE_CHECK" in ast.dump(n.test)]
+    skipped = {node for block in for_types for node in ast.walk(block)}
+    for node in set(ast.walk(tree)) - skipped:
+        if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jaxvi":
+            yield node.module
+
+
+def test_imports_point_one_way():
+    upwards = set()
     for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0].removesuffix(".py") not in OUTER:
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxvi."):
-                is_public = node.module in ("jaxvi.sets", "jaxvi.solvers")
-                assert is_public or node.module.split(".")[1] in OUTER, (path.name, node.module)
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        upwards |= {(module, i) for i in imports_of(path) if layer_of(i) < layer_of(module)}
+    # `solvers.prepare` is a front door, which is only exported from there.
+    assert upwards == {("jaxvi.solvers.__init__", "jaxvi.solve")}

@@ -125,3 +125,23 @@ def test_errors_say_what_to_do(batch, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ImportError, match=r"jaxvi\[plot\]"):
         patch.setitem(sys.modules, "matplotlib", None)
         plot.convergence(batch)
+
+
+def test_comparison_against_evaluations(batch):
+    sol = items(batch, 0)
+    ax = plot.compare({"one": sol, "all": batch}, against="evaluations")
+    assert ax.get_xlabel() == "evaluations of f"
+    assert_array_equal(ax.lines[0].get_xdata(), sol.history.evaluations[: sol.steps + 1])
+    assert ax.lines[0].get_xdata()[-1] == sol.evaluations > sol.steps
+    assert ax.lines[1].get_xdata()[-1] == batch.evaluations.max()
+    with pytest.raises(ValueError, match="against is 'time'"):
+        plot.compare([sol], against="time")
+
+
+def test_field_shades_what_the_hard_constraints_allow():
+    constraints = {
+        "disc": jaxvi.Constraint(lambda x: x @ x, upper=4),
+        "soft": jaxvi.Constraint([1, 0], upper=0, penalty=1),
+    }
+    ax = plot.field(jaxvi.Problem(jnp.sin, constraints=constraints), xlim=(-3, 3), ylim=(-3, 3))
+    assert shaded(ax, [(1.5, 0), (-1, 1), (2, 2)]) == [True, True, False]

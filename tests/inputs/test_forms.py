@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
 from jax.experimental import sparse
@@ -16,6 +17,7 @@ from jaxvi import Affine, Problem, sets, solve, solvers
 FORMS = {
     "numpy": lambda M: M,
     "list": lambda M: M.tolist(),
+    "table": pd.DataFrame,
     "csr": scipy.sparse.csr_matrix,
     "csc": scipy.sparse.csc_array,
     "bcoo": sparse.BCOO.fromdense,
@@ -68,6 +70,49 @@ def test_a_map_with_only_a_reverse_rule():
     assert_allclose(jax.value_and_grad(root)(8.0), [2, 1 / 12])
 
 
+@pytest.mark.core
+def test_infinite_limits_of_rows():
+    def solution(h):
+        return solve(Problem(lambda x: x - 3, G=np.eye(2), h=h))
+
+    sol = solution([1, np.inf])
+    assert_allclose([*sol.x, *sol.z], [1, 3, 2, 0], atol=1e-6)
+    limits = np.array([[1, np.inf], [np.inf, np.inf], [np.inf, 2]])
+    slopes = jax.jit(jax.vmap(jax.jacrev(lambda h: solution(h).x)))(limits)
+    assert_allclose(slopes, [np.diag(row) for row in np.isfinite(limits)], atol=1e-9)
+    assert not solution([1, -np.inf]).converged
+
+
+def test_pandas_objects_and_scalars_go_wherever_arrays_do():
+    series = pd.Series([3.0, 3.0], ["a", "b"])
+    box = sets.Box(0 * series, series - [0, 2.5])
+    table = pd.DataFrame(np.eye(2), columns=["a", "b"])
+    sol = solve(Problem(Affine(table, -series), box, G=table, h=1.0), series, z0=series)
+    assert_allclose(sol.x, [1, 0.5], atol=1e-6)
+    sol = solve(Problem(lambda x, c: x - c, sets.Ball(1.0, series), args=series), series - 9)
+    assert_allclose(sol.x, 3, atol=1e-6)
+    assert_allclose(jaxvi.batch(jnp.sum)(table), 1)
+
+
+@pytest.mark.parametrize("form", ["list", "table", "csc", "bcoo"])
+def test_one_triangle_of_p_gets_a_warning(form):
+    P = np.array([[2.0, 1], [0, 2]])
+    for side, triangle in {"upper": P, "lower": P.T}.items():
+        with pytest.warns(UserWarning, match=f"{side} triangle"):
+            jaxvi.models.qp(FORMS[form](triangle), [1, 1])
+    jaxvi.models.qp(FORMS[form](P + P.T), [1, 1])  # Any warning here would be an error.
+
+
+def test_rows_given_as_functions_can_use_args():
+    def first(weight):
+        rows = {"A": lambda x, w: w * x[0] + x[1], "b": 2, "G": lambda x, w: w * x[2], "h": -1}
+        return solve(Problem(lambda x, w: x, args=weight, **rows), jnp.zeros(3)).x
+
+    x, slope = jax.jvp(first, (2.0,), (1.0,))
+    assert_allclose(x, [0.8, 0.4, -0.5], atol=1e-6)
+    assert_allclose(slope, [-0.24, -0.32, 0.25], atol=1e-6)
+
+
 same = lambda x: x
 X = np.zeros(2)
 BAD = {
@@ -96,9 +141,12 @@ BAD = {
     r"v must lie in \(0, 1\), but is 1.5": lambda: jaxvi.InexactADM(v=1.5),
     r"beta must lie in": lambda: jaxvi.InexactADM(beta=0),
     r"stop must be": lambda: jaxvi.InexactADM(stop="never"),
-    r"FactoredADM needs f to be": lambda: solve(Problem(same), X, solver=jaxvi.FactoredADM()),
+    r"FactoredADM needs f to be": lambda: solve(Problem(jnp.tanh), X, solver=jaxvi.FactoredADM()),
     r"interior.*Ball": lambda: solve(
         Problem(same, sets.Ball()), X, solver=jaxvi.NewtonADM("interior")
+    ),
+    r"history=1000000000 .*limit is 134,217,728": lambda: solve(
+        Problem(same), X, history=10**9, iterates=True
     ),
     r"smoothing must lie in": lambda: solve(Problem(same), X, smoothing=-1.0),
 }

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import types
 
 import jax
@@ -31,11 +32,8 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_new_numbers_neither_trace_nor_compile():
-    traces = []
-
+def test_new_numbers_compile_nothing():
     def f(x):
-        traces.append(1)
         return jnp.array([1.0, 3]) * x
 
     with compilations() as first:
@@ -45,7 +43,56 @@ def test_new_numbers_neither_trace_nor_compile():
             sol = solve(Problem(f, A=[1, 1], b=b), np.zeros(2), tol=1e-7 / b, max_steps=int(50 * b))
             assert_allclose(np.asarray(sol.x), [0.75 * b, 0.25 * b], atol=1e-6)
     assert first and not later
-    assert len(traces) == 1
+
+
+@jax.jit
+def _helper(x, t):
+    return jnp.maximum(x - t, 0)
+
+
+INNER = {
+    "relu": lambda x, t: jax.nn.relu(x - t),
+    "cond": lambda x, t: jax.lax.cond(x > t, lambda: x - t, lambda: 0 * x * t),
+    "scan": lambda x, t: jax.lax.scan(lambda c, _: (c + jnp.tanh(x - t), None), 0.0, length=2)[0],
+    "while": lambda x, t: jax.lax.fori_loop(0, 2, lambda _, c: c + jnp.tanh(x - t), 0.0),
+    "jitted": _helper,
+    "new jit": lambda x, t: jax.jit(lambda x: jnp.tanh(x - t))(x),
+    "entr": lambda x, t: 0.1 * jax.scipy.special.entr(x / t),
+    "xlogy": lambda x, t: jax.scipy.special.xlogy(t, x / t),
+}
+
+
+@pytest.mark.parametrize("name", INNER)
+def test_new_numbers_at_any_depth_compile_nothing(name):
+    def root(t):
+        return solve(Problem(lambda x: x + INNER[name](x, t) - t), 1.0).x
+
+    root(1.5)
+    with compilations() as events:
+        for t in (2.0, 2.5, 0.7):
+            assert_allclose(np.asarray(root(t)), t, atol=1e-5)
+    assert not events
+
+
+@pytest.mark.parametrize("in_batch", [False, True])
+def test_f_is_read_anew_in_every_call(in_batch, tmp_path, monkeypatch):
+    path, settings = tmp_path / "level.txt", types.ModuleType("settings")
+
+    def f(x):
+        levels = np.loadtxt(path), float(os.environ["LEVEL"]), getattr(settings, "level")  # noqa: B009
+        return x - jnp.array([*levels, np.random.uniform()])
+
+    def root(start):
+        return solve(Problem(f), start).x
+
+    run = jaxvi.batch(root) if in_batch else root
+    for level in (1, 2, 3):
+        path.write_text(str(level))
+        monkeypatch.setenv("LEVEL", str(2 * level))
+        settings.level = 3.0 * level
+        np.random.seed(level)
+        expected = [level, 2 * level, 3 * level, np.random.RandomState(level).uniform()]
+        assert_allclose(run(np.zeros((1, 4) if in_batch else 4)).ravel(), expected, atol=1e-6)
 
 
 @pytest.mark.core

@@ -34,11 +34,8 @@ def test_few_newton_steps_under_vmap(draw):
 def test_planted_solutions():
     arrays = families.stacked(families.planted, 500)
     sol = jax.device_get(jax.vmap(lambda a: solve(affine(**a)))(arrays))
-    assert sol.converged.mean() >= 0.99
-    assert not np.isin(sol.status, [jaxvi.Status.INFEASIBLE, jaxvi.Status.NO_SOLUTION]).any()
-    assert all(
-        families.is_solved(one, own) for own, one in families.items(arrays, sol) if one.converged
-    )
+    assert sol.converged.all()
+    assert all(families.is_solved(one, own) for own, one in families.items(arrays, sol))
 
 
 def assignment(costs):
@@ -72,20 +69,18 @@ def test_a_prohibitive_cost_in_float32():
         assert_allclose(slope, np.array([-5, 3, 2, 0]) / 11, atol=1e-3)
 
 
-@pytest.mark.parametrize(("is_small", "needed"), [(True, 21), (False, 5)])
-def test_maros_meszaros(data, is_small, needed):
-    folder, solved = data / "maros_meszaros", 0
-    for name, (rows, optimum) in maros.optima(folder).items():
-        if (rows <= 500) != is_small:
-            continue
+@pytest.mark.parametrize("half", [0, 1])
+def test_maros_meszaros(data, half):
+    folder = data / "maros_meszaros"
+    optima = maros.optima(folder)
+    assert len(optima) == 28
+    for name, (_, optimum) in list(optima.items())[half::2]:
         arrays, constant = maros.read(folder, name)
         sol = solve(affine(**arrays))
-        if sol.converged:
-            value = maros.objective(arrays, constant, np.asarray(sol.x))
-            assert abs(value - optimum) <= 1e-4 * max(abs(optimum), 0.01), name
-            assert numpy_residual(sol, **arrays) <= 1.1e-6, name
-            solved += 1
-    assert solved >= needed
+        value = maros.objective(arrays, constant, np.asarray(sol.x))
+        assert sol.converged, name
+        assert abs(value - optimum) <= 1e-4 * max(abs(optimum), 0.01), name
+        assert numpy_residual(sol, **arrays) <= 1.1e-6, name
 
 
 @pytest.mark.core
