@@ -71,7 +71,8 @@ def _inspect(
     # An entry that a bound holds may be steep there, and must not dwarf those that move.
     inside = (~_is_on_bound(system, u)[: system.n]).astype(u.dtype)
     moving = J if system.is_affine else J.scaled(inside, inside)
-    units = with_costs(shared or equilibrate(system, moving), system, x, system.f(x), least_size=0)
+    units = shared or equilibrate(system, moving, slopes_first=not system.is_affine)
+    units = with_costs(units, system, x, system.f(x), least_size=0)
     units = Units(*(jnp.broadcast_to(a, b.shape) for a, b in zip(units, (x, u[system.n :], u[0]))))  # noqa: B905
     is_on_bound, system, v = _is_on_bound(system, u), system.scaled(units), u / units.of_u
     J, (x, dual), F = (

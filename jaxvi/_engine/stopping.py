@@ -23,6 +23,7 @@ from jaxvi.solvers.base import Allowance
 from jaxvi.solvers.system import AffineMap, System
 
 _FLAT = 1e-6  # Where f flattens out, as x³ does, its size stays at this share of its first size.
+_MOST_PULL = 2  # The pull of one multiplier counts as a term up to so many times the largest f.
 _PROBES_OF_SLOPES = 2  # Too small an estimate only makes the test stricter.
 
 
@@ -93,10 +94,11 @@ def measure(system: System, norms: Norms, tol: Tolerance, u: Array, start_size: 
     size = jnp.where(f_size > 0, size, positive_or(largest_size, 1))
     if not system.is_affine:
         size = larger(size, _FLAT * smaller(start_size, 1))
-    # Far along a ray, cancelling terms grow until their rounding could hide any force. So the
-    # excuse for rounding stays well below the values that f takes.
+    # Far along a ray, or where multipliers run off along repeated rows, cancelling terms grow until
+    # their rounding could hide any force. So the excuse stays well below the values that f takes.
+    terms = larger(f_terms, smaller(pull_terms, _MOST_PULL * largest_value))
     most_noise = larger(tol.relative, precision.third_of_digits) * largest_value
-    noise = smaller(tol.relative * larger(f_terms, pull_terms), most_noise)
+    noise = smaller(tol.relative * terms, most_noise)
     rounding = larger(tol.relative, precision.rounding) * jnp.abs(x)
     if not system.is_box:
         # The projection mixes the entries of a block, but not one that it merely holds at 0.
@@ -109,6 +111,7 @@ def measure(system: System, norms: Norms, tol: Tolerance, u: Array, start_size: 
     force = tolerance + noise
     # A multiplier counts as 0 only if its pull is too weak to matter to any variable.
     weakest = jax.lax.rsqrt(system.C.row_squares(tol.absolute / force[: system.n]))
+    weakest = smaller(weakest, positive_or(largest_size, 1) / norms.rows)  # An empty row has none.
     of_dual = tol.absolute * smaller(weakest, 1) + tol.relative * jnp.abs(dual)
     allowance = Allowance(force, join(tol.absolute + rounding, of_dual), noise)
 

@@ -12,15 +12,18 @@ from jaxvi._linalg.operators import Operator, like_all
 from jaxvi.solvers.system import System, Units
 
 _MOST_SWEEPS = 8
-_PROHIBITIVE = (
-    1e3  # Costs on bounds that exceed all others by this factor are left out of the gain.
-)
+# Costs on bounds that exceed all others by this factor are left out of the gain.
+_PROHIBITIVE = 1e3
 
 
-def equilibrate(system: System, J: Operator) -> Units:
+def equilibrate(system: System, J: Operator, slopes_first: bool = False) -> Units:
     """Ruiz's iteration in the 2-norm. The result does not depend on the scale of f or of a row.
 
     It reads the matrices alone, so that a batch that shares them shares the units too.
+
+    Args:
+        slopes_first: Begin with a sweep on J alone. Where its slopes span many orders of magnitude,
+            the rows would otherwise hide all but the steepest.
     """
     J, C, dtype = J.explicit(), system.C.explicit(), system.d.dtype
     widest = jnp.finfo(dtype).maxexp // 8  # The fourth powers of the columns must not overflow.
@@ -33,9 +36,12 @@ def equilibrate(system: System, J: Operator) -> Units:
         of_C = columns**2 * C.T.row_squares(rows)
         # Where J is 0, as in a linear program, the gain is infinite until `with_costs` sets it.
         gain = jax.lax.rsqrt(maxima(of_J)[0])
+        ignores_rows = slopes_first & (count == 0)
+        of_C = jnp.where(ignores_rows, 0, of_C) if slopes_first else of_C
         change = _rebalance(system._pooled(finite(gain**2 * of_J)), system._pooled(of_C))
         units = Units(columns, jnp.broadcast_to(rows, (len(rows), *items)), gain)
-        return count + 1, units, jnp.clip(exponents + change, -widest, widest), jnp.any(change != 0)
+        goes_on = jnp.any(change != 0) | ignores_rows
+        return count + 1, units, jnp.clip(exponents + change, -widest, widest), goes_on
 
     pooled = jax.eval_shape(system._pooled, J.ones(0))
     items = like_all(J.like, C.like, pooled).shape[1:]
