@@ -65,7 +65,6 @@ class Solution(eqx.Module):
         violations: The entries whose largest magnitude is `residual`.
         certificate: The proof of `INFEASIBLE` (`.y`, `.z`, and `.constraints` by name) or of
             `NO_SOLUTION` (`.x`); else zero.
-        monotone: False if two iterates showed that f is not monotone.
         r: The last proximal weight, in the solver's own units.
         beta: The last penalty, in the solver's own units.
         history: A `History`, if `solve` was asked for one.
@@ -79,7 +78,7 @@ class Solution(eqx.Module):
     steps: Array
     violations: Parts | NamedParts
     certificate: Parts | NamedParts
-    monotone: Array
+    _monotone: Array  # An integer, since `jax.jacfwd` fails on a result that holds a bool.
     r: Array
     beta: Array
     history: History | None
@@ -91,6 +90,8 @@ class Solution(eqx.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A solution that version 0.1 pickled lacks these fields. It did not count evaluations.
         missing = {"marginals": {}, "evaluations": None}
+        if "monotone" in state:
+            state["_monotone"] = jax.tree.map(lambda flag: flag.astype(np.int8), state.pop("monotone"))
         for name, value in (missing | state).items():
             object.__setattr__(self, name, value)
 
@@ -98,6 +99,11 @@ class Solution(eqx.Module):
     def converged(self) -> Array:
         """Whether the status is `CONVERGED`, per item."""
         return self.status == int(Status.CONVERGED)
+
+    @property
+    def monotone(self) -> Array:
+        """False if two iterates showed that f is not monotone, per item."""
+        return self._monotone != 0
 
     @property
     def solver(self) -> Any:

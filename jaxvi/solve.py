@@ -241,7 +241,7 @@ def _finish(
         steps=progress.steps,
         violations=named(statement.parts(violations)),
         certificate=named(statement.parts(progress.certificate)),
-        monotone=progress.is_monotone,
+        _monotone=progress.is_monotone.astype(np.int8),
         r=progress.r,
         beta=progress.beta,
         history=history,

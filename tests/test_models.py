@@ -202,7 +202,7 @@ def test_the_papers_multiplier_follows_the_row_scale():
 @pytest.mark.parametrize("form", [lambda C: C, BCOO.from_scipy_sparse, BCSR.from_scipy_sparse])
 def test_sparse_matrices_give_the_same_map_and_stay_sparse(form):
     C = np.zeros((30, 30), int)
-    C[0, 1], C[2, 2] = 4, -1
+    C[0, 1], C[5, 3], C[2, 2] = 4, 2, -1
     u, v = np.arange(30.0), np.arange(30.0) ** 2
     sparse = form(scipy.sparse.csr_array(C))
     program, game = models.qp(sparse, np.ones(30)), models.matrix_game(sparse)

@@ -25,6 +25,7 @@ def test_solutions_of_the_first_release():
     single, batch = pickle.loads(STORED.read_bytes()).values()
     assert_allclose(single.x["a"], [0.6, 0.4, 0], atol=1e-6)
     assert_allclose([*single.y, *single.z], 0.2, atol=1e-6)
+    assert single.monotone and single.monotone.dtype == bool
     assert single.history.x["a"].shape == (4, 3)
     assert (single.solver, single.marginals, single.evaluations) == ("NewtonADM", {}, None)
     assert "CONVERGED" in repr(single) and "CONVERGED" in single._repr_html_()

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._engine.stopping import violations
-from jaxvi._jax.arrays import any_entry, each_item, finite, join, larger, maxima, positions, select
+from jaxvi._jax.arrays import any_entry, each_item, finite, join, larger, maxima, positions, select, smaller
 from jaxvi._linalg.kkt import Factorisation
 from jaxvi._linalg.operators import Operator
 from jaxvi._linalg.precision import Precision
@@ -46,40 +46,43 @@ def linearise(
 ) -> Linearisation:
     """Polish u, on a box or on a general set. Simplices must have become rows."""
 
-    def polish(carry: tuple[Array, Array, Linearisation]) -> tuple[Array, Array, Linearisation]:
-        steps, is_open, old = carry
-        found, J = _inspect(system, old.u, factorisation, shared)
+    def polish(carry: tuple) -> tuple:
+        steps, is_open, old, old_slopes = carry
+        J = jacobian_for(factorisation, system, old.u[: system.n])
+        slopes = old_slopes if system.is_affine else J.row_norms(probes=2)
+        is_steady = (steps > 1) & (jnp.abs(slopes - old_slopes) <= Precision.of(slopes).sharp * slopes)
+        found, J = _inspect(system, old.u, J, is_steady, shared)
         goes_on = is_open & ~found.is_sharp & (steps < _MOST_STEPS)
         u = jax.lax.cond(
             jnp.any(goes_on), lambda: _improve(system, found, J, factorisation), lambda: old.u
         )
         found = found._replace(u=jnp.where(goes_on, u, old.u))
-        return steps + 1, goes_on & jnp.isfinite(found.u[0]), select(is_open, found, old)
+        return steps + 1, goes_on & jnp.isfinite(found.u[0]), select(is_open, found, old), slopes
 
     ones = jnp.ones_like(u)
     units = Units(*system.split(ones), ones[0])
     start = Linearisation(u, jnp.zeros_like(u), units, each_item(False, u, bool))
-    return jax.lax.while_loop(lambda c: jnp.any(c[1]), polish, (0, is_wanted, start))[2]
+    carry = 0, is_wanted, start, ones[: system.n]
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[1]), polish, carry)[2]
 
 
 def _inspect(
-    system: System, u: Array, factorisation: Factorisation, shared: Units | None
+    system: System, u: Array, J: Operator, is_steady: Array, shared: Units | None
 ) -> tuple[Linearisation, Operator]:
-    """Decide which bounds hold, from distance and force in each entry's own units."""
+    """Decide which bounds hold, from distance and force in each entry's own units.
+
+    `is_steady` tells which rows of J the last Newton step left as they were.
+    """
     x, precision = u[: system.n], Precision.of(u)
-    J = jacobian_for(factorisation, system, x)
     # An entry that a bound holds may be steep there, and must not dwarf those that move.
     inside = (~_is_on_bound(system, u)[: system.n]).astype(u.dtype)
     moving = J if system.is_affine else J.scaled(inside, inside)
     units = shared or equilibrate(system, moving, slopes_first=not system.is_affine)
     units = with_costs(units, system, x, system.f(x), least_size=0)
-    units = Units(*(jnp.broadcast_to(a, b.shape) for a, b in zip(units, (x, u[system.n :], u[0]))))  # noqa: B905
+    units = jax.tree.map(jnp.broadcast_to, units, Units(x.shape, u[system.n :].shape, u.shape[1:]))
     is_on_bound, system, v = _is_on_bound(system, u), system.scaled(units), u / units.of_u
-    J, (x, dual), F = (
-        J.scaled(units.gain * units.columns, units.columns),
-        system.split(v),
-        system.F(v),
-    )
+    J = J.scaled(units.gain * units.columns, units.columns)
+    (x, dual), F = system.split(v), system.F(v)
 
     w = v - F
     side = jnp.where(w < system.lower, -1, jnp.where(w > system.upper, 1, 0))
@@ -91,8 +94,13 @@ def _inspect(
     terms += jnp.abs(w) + jnp.abs(v)
     # An entry whose terms all vanish is judged against the rounding of the others.
     floor = precision.rounding * maxima(jnp.where(side == 0, terms, 0))[0]
-    is_rough = ~(jnp.abs(violations(system, v, F)) <= precision.sharp * terms + floor)
+    error = jnp.abs(violations(system, v, F))
+    is_rough = ~(error <= precision.sharp * terms + floor)
     if not system.is_affine:
+        # f may have terms that cancel unseen, as in sin(x + 1) - sin(1) at 0. Their rounding stays,
+        # but does no harm where it changes neither the slopes nor which bounds hold.
+        is_far = error <= precision.sharp * smaller(v - system.lower, system.upper - v)
+        is_rough &= ~(join(is_steady, jnp.zeros(dual.shape, bool)) & is_far & system.is_box)
         # f may turn round between an entry and its bound, however near these are.
         is_rough |= (positions(system.size, u) < system.n) & (side != 0) & ~is_on_bound
     return Linearisation(u, side, units, ~any_entry(is_rough)), J

@@ -79,7 +79,7 @@ class Precision:
 
     @property
     def derivative(self) -> float:
-        """The largest last correction with which a derivative's linear solve is accepted."""
+        """The largest correction that may keep repeating in a derivative's linear solve."""
         return 1e-6 if self.is_double else 2e-3
 
     @property

@@ -18,6 +18,7 @@ from jaxvi._linalg.structure import Structure
 
 _MOST_TERMS = 100
 _REPEAT = 0.2  # A term that differs from the last by less than this share of itself repeats it.
+_MOST_NOISE = 2e-3  # Terms that differ at random may be this share of the answer.
 _MOST_UNBALANCED = 1e-4  # The share of b that may push x along a direction with no stiffness.
 
 
@@ -100,9 +101,11 @@ def _refined(equations: _Equations, b: Array, n: int) -> Array:
         )
         is_later = old.terms > 0
         # Rounding stops the terms from shrinking at some level, which must be low enough.
-        level = jnp.where(size > 0.5 * last, precision.derivative, precision.weak_regularisation)
+        is_alike = change < _REPEAT * size
+        level = jnp.where(is_alike, precision.derivative, _MOST_NOISE)
+        level = jnp.where(size > 0.5 * last, level, precision.weak_regularisation)
         vanishes = is_later & (size <= level * answer)
-        repeats = is_later & ~vanishes & (change < _REPEAT * size)
+        repeats = is_later & ~vanishes & is_alike
         total = old.total + term - jnp.where(repeats, (old.terms + 1) * term, 0)
         fails = (repeats & (in_x > _MOST_UNBALANCED * b_size)) | ~jnp.isfinite(size + answer)
         total = jnp.where(fails, jnp.nan, total)

@@ -32,7 +32,9 @@ def test_optimality_conditions_written_by_hand(spread):
     sol = jaxvi.batch(nearest_in_disc)(c)
     assert sol.converged.all()
     lengths = np.linalg.norm(c, axis=1, keepdims=True)
-    assert_allclose(sol.x[:, :2], c / np.maximum(lengths, 1), atol=1e-5)
+    # Where the circle touches the box, a residual of 1e-6 leaves x free by its square root.
+    errors = np.abs(sol.x[:, :2] - c / np.maximum(lengths, 1)).max(axis=1)
+    assert np.all(errors < np.where(np.abs(c / lengths).min(axis=1) < 1e-2, 1e-3, 1e-5))
 
 
 def test_a_ray_along_which_a_nonlinear_f_turns_round():

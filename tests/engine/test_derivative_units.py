@@ -34,6 +34,15 @@ def test_an_entry_beside_a_pole_is_not_on_its_bound():
     assert_allclose(jax.vmap(jax.grad(root))(np.array([1e-8, 1e-2, 1e-5, 1e-10])), -1, rtol=1e-3)
 
 
+def test_a_root_at_0_where_hidden_terms_cancel():
+    def root(shift, level):
+        return solve(Problem(lambda x: jnp.sin(x + shift) / 3 - level), 0.1).x
+
+    shifts = np.linspace(0.1, 1.2, 50)
+    slopes = jax.vmap(jax.grad(root))(shifts, np.sin(shifts) / 3 + 1e-17)
+    assert_allclose(slopes, -1, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("dtype", "gain", "row", "smoothing"), [(np.float32, 1, 5e-4, 1e-6), (np.float64, 1e6, 1e-4, 1)]
 )
