@@ -15,6 +15,9 @@ from benchmarks.measuring import DATA, ROOT, ms, peer, print_table, timed
 from tests import maros
 from tests.problems import affine
 
+# The published list has a digit too many here: solvers agree on a feasible point with this value.
+_CORRECTED = {"LISWET8": 714.47006}
+
 csc = scipy.sparse.csc_matrix
 
 
@@ -51,7 +54,7 @@ def serve(connection, solver, folder):
     """Solve the problems that are named over the connection, and send back outcomes and times."""
     optima = maros.optima(folder)
     for name in iter(connection.recv, None):
-        (arrays, constant), optimum = maros.read(folder, name), optima[name][1]
+        (arrays, constant), optimum = maros.read(folder, name), _CORRECTED.get(name, optima[name][1])
         connection.send("began")
         first = timed(SOLVERS[solver], arrays, repeats=1)
         x, solved = first.result

@@ -40,7 +40,6 @@ class _Watch(NamedTuple):
     Attributes:
         mark: The merit when the method last made progress, `marked_at` steps into its stage.
         horizon: The magnitude beyond which the iterates have diverged.
-        first_merit: The merit at the stage's first test.
     """
 
     u: Array
@@ -50,7 +49,6 @@ class _Watch(NamedTuple):
     mark: Array
     marked_at: Array
     horizon: Array
-    first_merit: Array
 
 
 class Carry(NamedTuple):
@@ -111,7 +109,7 @@ class Loop:
         plain, zeros = jnp.broadcast_to(self.job.tol.absolute, u.shape), jnp.zeros_like(u)
         unknown, none = each_item(np.inf, u), count(0, u)
         allowance, f = Allowance(plain, plain, zeros), zeros[: self.system.n]
-        watch = _Watch(u, f, allowance, unknown, unknown, none, unknown, unknown)
+        watch = _Watch(u, f, allowance, unknown, unknown, none, unknown)
         return Carry(memory, entry, watch, none, is_live & applies, jnp.asarray(True))
 
     def run(self, carry: Carry, most_rounds: Array | None = None) -> Carry:
@@ -134,10 +132,7 @@ class Loop:
         is_hopeless = (status == Status.NON_FINITE.value) & (progress.steps == 0)
         is_settled = (status == Status.CONVERGED.value) | is_proved | is_hopeless
         is_settled |= ~has_steps & ((progress.merit < np.inf) | (carry.taken > 0))
-        helped = progress.merit < _WORTH_REPEATING * jnp.minimum(
-            self.entry.merit, carry.watch.first_merit
-        )
-        repeats = self._setting("repeats") & helped & (progress.merit < np.inf)
+        repeats = self._setting("repeats") & (progress.merit < _WORTH_REPEATING * self.entry.merit)
         stage = jnp.where(repeats, self.position, self.position + 1)
         stage = jnp.where(is_settled | (stage >= len(self.stages)), FINISHED, stage)
         # If the plan ends before the steps do, more of them would not help.
@@ -215,7 +210,6 @@ class Loop:
             mark=jnp.where(is_progress, seen.merit, before.mark),
             marked_at=jnp.where(is_progress, taken, before.marked_at),
             horizon=jnp.where(before.horizon < np.inf, before.horizon, horizon),
-            first_merit=jnp.where(before.first_merit < np.inf, before.first_merit, seen.merit),
         )
 
     def _status(

@@ -236,7 +236,7 @@ def _factored(situation: Situation) -> Stage:
         Splitting(),
         "FactoredADM",
         situation.width(None),
-        first_round=60,
+        first_round=budget if situation.kept() else 60,  # On few entries, steps cost less than tests.
         stride=Splitting.stride,
         budget=budget,
         certifies=False,

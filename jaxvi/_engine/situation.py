@@ -123,8 +123,10 @@ class Situation(NamedTuple):
                 )
             case Elimination() | Condensed(inner=Elimination()):
                 return self._width_on_cpu(None)
-            case Eliminated():
+            case Eliminated(inner=Elimination()):
                 return self._width_on_cpu(None)
+            case Eliminated():
+                return 8
             case LU() if size <= 2 * TINY and not (has_own_matrices and n > TINY):
                 # Methods of one width share many of their kernels.
                 return self._width_on_cpu(None)

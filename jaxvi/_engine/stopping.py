@@ -24,6 +24,7 @@ from jaxvi.solvers.system import AffineMap, System
 
 _FLAT = 1e-6  # Where f flattens out, as x³ does, its size stays at this share of its first size.
 _MOST_PULL = 2  # The pull of one multiplier counts as a term up to so many times the largest f.
+_USUAL_PULL = 10  # A row whose pull exceeds f by more than this is held tighter, in proportion.
 _PROBES_OF_SLOPES = 2  # Too small an estimate only makes the test stricter.
 
 
@@ -106,7 +107,9 @@ def measure(system: System, norms: Norms, tol: Tolerance, u: Array, start_size: 
         size, noise, rounding = map(system._pooled, (size, noise, rounding))
 
     row_terms = larger(jnp.sqrt(system.C.row_squares(x)), jnp.abs(system.d))
-    tolerance = tol.absolute * smaller(join(size, norms.rows), 1)
+    # Nearly dependent rows have vast multipliers, and a slight violation of them moves x far.
+    leverage = jnp.abs(dual) * norms.rows / positive_or(_USUAL_PULL * largest_size, np.inf)
+    tolerance = tol.absolute * join(smaller(size, 1), smaller(norms.rows, 1) / larger(leverage, 1))
     noise = join(noise, tol.relative * row_terms)
     force = tolerance + noise
     # A multiplier counts as 0 only if its pull is too weak to matter to any variable.

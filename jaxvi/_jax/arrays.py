@@ -24,6 +24,7 @@ _LONGEST_SINGLE_REDUCTION = 32
 _LONGEST_SERIAL_SUM = 4096
 # Up to this size, calling a library for a product of matrices costs more than the product.
 _LONGEST_FUSED_PRODUCT = 8
+_LONGEST_UNROLLED = 32
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -40,13 +41,33 @@ def matvec(matrix: Array, v: Array) -> Array:
     return total(matrix * v[None], axis=1)
 
 
+def unrolled_matvec(matrix: Array, v: Array) -> Array:
+    """As `matvec`, for an innermost loop: it is slower to compile, and several times faster to run.
+
+    XLA's CPU compiler does not vectorise a reduction across the items, but it does a written-out sum.
+    """
+    if v.ndim == 1 or matrix.shape[2:] in ((), (1,)) or not 0 < len(v) <= _LONGEST_UNROLLED:
+        return matvec(matrix, v)
+    return _sum_of_products(matrix, v[None])
+
+
+@jax.jit
+def _sum_of_products(a: Array, b: Array) -> Array:
+    """The sum of a·b over axis 1."""
+    terms = [
+        lax.index_in_dim(a, k, 1, False) * lax.index_in_dim(b, k, 1, False)
+        for k in range(a.shape[1])
+    ]
+    return functools.reduce(lax.add, terms)
+
+
 def matmul(a: Array, b: Array) -> Array:
     """The product of two matrices, for one item or for a packet."""
-    return (
-        dot(a, b)
-        if a.ndim == 2 and len(b) > _LONGEST_FUSED_PRODUCT
-        else total(a[:, :, None] * b[None], axis=1)
-    )
+    if a.ndim == 2 and len(b) > _LONGEST_FUSED_PRODUCT:
+        return dot(a, b)
+    if a.ndim > 2 and 0 < len(b) <= _LONGEST_UNROLLED:
+        return _sum_of_products(a[:, :, None], b[None])
+    return total(a[:, :, None] * b[None], axis=1)
 
 
 def total(v: Array, axis: int = 0) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.arrays import join, largest, matmul, matvec, positions, shared, split
+from jaxvi._jax.arrays import join, largest, matmul, matvec, positions, shared, split, unrolled_matvec
 from jaxvi._jax.module import Struct, static
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg.dense import invert
@@ -72,19 +72,16 @@ def _band_solver(kkt: KKT, bands: Bands) -> VectorMap:
     targets = targets_of(
         take(bands.slots, rows), take(bands.slots, columns), bands.width, len(bands.order)
     )
-    inverse_pivots = None
+    width, count = bands.width, len(bands.order) // bands.width
+    blocks, inverse_pivots = jax.ops.segment_sum(values, targets, count * 3 * width**2), None
     if bands.is_eliminated is not None:
         on_diagonal = jnp.where(shared(J.rows == J.columns, root), J.values, 0)
         pivots = kkt.diagonal[:n] + jax.ops.segment_sum(on_diagonal, J.rows, n)
         inverse_pivots = jnp.where(shared(bands.is_eliminated, root) > 0, 1 / pivots, 0)
         first, second, products = bands.pairs
         divided = C.values * take(inverse_pivots, C.columns)
-        values = join(values, take(divided, first) * take(C.values, second))
-        targets = join(targets, products)
-    width, items = bands.width, values.shape[1:]
-    count = len(bands.order) // width
-    blocks = jax.ops.segment_sum(values, targets, count * 3 * width**2)
-    blocks = blocks.reshape(count, 3, width, width, *items)
+        blocks = blocks.at[products].add(take(divided, first) * take(C.values, second), mode="drop")
+    blocks = blocks.reshape(count, 3, width, width, *values.shape[1:])
     is_padding = shared((bands.order == len(root)).reshape(count, width), root)
     solve_blocks = _block_solver(blocks, is_padding)
 
@@ -120,7 +117,7 @@ def _block_solver(blocks: Array, is_padding: Array) -> VectorMap:
     lefts = blocks[:, 0]
 
     def times(block: Array, v: Array) -> Array:
-        return matmul(block, v[:, None])[:, 0] if v.ndim == 1 else matvec(block, v)
+        return matmul(block, v[:, None])[:, 0] if v.ndim == 1 else unrolled_matvec(block, v)
 
     def forward(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         left, inverse, b = row

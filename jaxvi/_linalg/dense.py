@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxvi._jax.arrays import diagonal_matrix, join, matmul, matvec, maxima, positions, split, total
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg.kkt import KKT, Factorisation
-from jaxvi._linalg.operators import Dense
+from jaxvi._linalg.operators import Dense, take
 from jaxvi._linalg.precision import Precision
 from jaxvi._linalg.saddle import Saddle
 
@@ -114,22 +114,32 @@ class Condensed(Factorisation):
         return solve
 
 
+class LUFactors(NamedTuple):
+    """The factors of one matrix, which all items may share, and the order of its rows."""
+
+    factors: Array
+    order: Array
+
+    @staticmethod
+    def of(matrix: Array) -> "LUFactors":
+        factors, _, order = lax.linalg.lu(matrix.reshape(matrix.shape[:2]))
+        return LUFactors(factors, order)
+
+    def solve(self, b: Array) -> Array:
+        substitute = functools.partial(lax.linalg.triangular_solve, self.factors, left_side=True)
+        x = take(b.reshape(len(b), -1), self.order)
+        return substitute(substitute(x, lower=True, unit_diagonal=True)).reshape(b.shape)
+
+
 def lu_solver(matrix: Array) -> VectorMap:
     """Return b -> matrix⁻¹b, from one LU factorisation for each item."""
     if matrix.ndim == 2 or matrix.shape[2] == 1:
-        factors, _, order = lax.linalg.lu(matrix.reshape(matrix.shape[:2]))
-        return functools.partial(_substitute, factors, order)
-    factors, _, order = _for_each(lax.linalg.lu, jnp.moveaxis(matrix, 2, 0))
-    return lambda b: _for_each(_substitute, factors, order, b.T).T
+        return LUFactors.of(matrix).solve
+    factors = _for_each(LUFactors.of, jnp.moveaxis(matrix, 2, 0))
+    return lambda b: _for_each(LUFactors.solve, factors, b.T).T
 
 
-def _substitute(factors: Array, order: Array, b: Array) -> Array:
-    x = b.reshape(len(b), -1).at[order].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    x = lax.linalg.triangular_solve(factors, x, left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(factors, x, left_side=True).reshape(b.shape)
-
-
-def _for_each(function: Callable, *stacks: Array) -> Any:
+def _for_each(function: Callable, *stacks: Any) -> Any:
     """`vmap`; but item by item where several CPU devices could be in LAPACK at once."""
     if LAPACK_CAN_DEADLOCK and jax.default_backend() == "cpu" and jax.local_device_count() > 1:
         return lax.map(lambda parts: function(*parts), stacks)

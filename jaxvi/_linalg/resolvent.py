@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import diagonal_matrix, matvec
+from jaxvi._jax.arrays import diagonal_matrix, matvec, shared
 from jaxvi._jax.module import Struct
 from jaxvi._jax.types import VectorMap
-from jaxvi._linalg.dense import DenseFactorisation, inverse
+from jaxvi._linalg.dense import DenseFactorisation, LUFactors, inverse
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.operators import Operator, take
 from jaxvi._linalg.precision import Precision
@@ -22,34 +22,52 @@ if TYPE_CHECKING:
     from jaxvi._linalg.structure import Structure
 
 
-class Resolvent(Struct):
-    """S = (F' + diag(metric))⁻¹.
+class FullResolvent(Struct):
+    """S = (F' + diag(metric))⁻¹, as a matrix.
 
     Attributes:
         metric: Near 1 on the entries that may have a bound, and near 0 on the others.
-        kept: The positions in u of all entries with a bound, if they are few; else None.
+    """
+
+    metric: Array
+    matrix: Array
+
+    @staticmethod
+    def of(derivative: Operator, metric: Array) -> "FullResolvent":
+        return FullResolvent(metric, inverse(derivative.dense() + diagonal_matrix(metric)))
+
+
+class PartialResolvent(Struct):
+    """The same S for a batch in which few entries have a bound: its LU, and some of its columns.
+
+    Attributes:
+        kept: The positions in u of the entries with a bound.
         columns: The columns of S at those positions.
         core: The rows and columns of S at those positions.
         is_complete: False if more entries turned out to have a bound than `kept` has room for.
     """
 
     metric: Array
-    matrix: Array
-    kept: Array | None = None
-    columns: Array | None = None
-    core: Array | None = None
-    is_complete: Array | None = None
+    factors: LUFactors
+    kept: Array
+    columns: Array
+    core: Array
+    is_complete: Array
 
     @staticmethod
-    def of(derivative: Operator, metric: Array) -> "Resolvent":
-        return Resolvent(metric, inverse(derivative.dense() + diagonal_matrix(metric)))
-
-    def keeping(self, is_bounded: Array, count: int) -> "Resolvent":
+    def of(derivative: Operator, metric: Array, is_bounded: Array, count: int) -> "PartialResolvent":
         """With `count` entries kept, the bounded ones first."""
+        factors = LUFactors.of(derivative.dense() + diagonal_matrix(metric))
         kept = jnp.argsort(~is_bounded)[:count].astype(jnp.int32)
-        columns = take(self.matrix.swapaxes(0, 1), kept).swapaxes(0, 1)
-        is_complete = jnp.sum(is_bounded) <= count
-        return Resolvent(self.metric, self.matrix, kept, columns, take(columns, kept), is_complete)
+        units = (jnp.arange(len(metric))[:, None] == kept[None]).astype(metric.dtype)
+        columns, is_complete = shared(factors.solve(units), metric), jnp.sum(is_bounded) <= count
+        return PartialResolvent(metric, factors, kept, columns, take(columns, kept), is_complete)
+
+    def solve(self, b: Array) -> Array:
+        return self.factors.solve(b)
+
+
+Resolvent = FullResolvent | PartialResolvent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +87,8 @@ class Eliminated(Factorisation):
 
     def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
         resolvent = structure.resolvent
-        assert resolvent is not None
+        assert isinstance(resolvent, PartialResolvent)
         kept, columns, core = resolvent.kept, resolvent.columns, resolvent.core
-        assert kept is not None and columns is not None and core is not None
         # z = S(b + y), where y = (metric - r - D) z lives on the kept entries. Times p, that is
         # p y = weight·z, with no infinite stiffness in it.
         slope = take(kkt.slope, kept)
@@ -79,7 +96,7 @@ class Eliminated(Factorisation):
         solve_core = self.inner.of_matrix(diagonal_matrix(slope) - weight[:, None] * core)
 
         def solve(b: Array) -> Array:
-            free = matvec(resolvent.matrix, b)
+            free = resolvent.solve(b)
             move = free + matvec(columns, solve_core(weight * take(free, kept)))
             return jnp.where(kkt.slope > 0, move, 0)
 

@@ -104,6 +104,9 @@ def test_a_long_solve_shows_progress_and_can_be_interrupted(capsys):
     assert "Extragradient" in capsys.readouterr().err
 
     interrupt = threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT))
+    # A process that was started in the background ignores the signal unless told otherwise.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     with pytest.raises(KeyboardInterrupt):
         interrupt.start()
-        solve(problem, jnp.zeros(500), solver=crawl, max_steps=2**30, progress=True)
+        solve(problem, jnp.zeros(500), solver=crawl, max_steps=10**7, progress=True)
+    signal.signal(signal.SIGINT, before)

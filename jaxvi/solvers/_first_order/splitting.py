@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import clip, each_item, join, matvec, positions, positive_or, shared
+from jaxvi._jax.arrays import clip, diagonal_matrix, each_item, join, larger, matvec, positions, positive_or, shared, unrolled_matvec
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg import dense
 from jaxvi._linalg.operators import take
 from jaxvi._linalg.precision import Precision
-from jaxvi._linalg.resolvent import Resolvent
+from jaxvi._linalg.resolvent import FullResolvent, PartialResolvent, Resolvent
 from jaxvi.solvers._balanced import BalancedMethod
 from jaxvi.solvers.base import Round
 from jaxvi.solvers.system import Iterate, System
 
 _RELAXATION = 1.7
+_EXACT_STEPS = 20  # So many steps at the end of a round are taken at full precision.
 _EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 1.
 
 
@@ -62,42 +63,67 @@ class Splitting(BalancedMethod):
 
     def _steps(self, system: System, state: SplittingState, steps: Array | int) -> SplittingState:
         resolvent, w = _resolvent(system, state), state.w
-        metric = resolvent.metric
         relaxation = jnp.where(_is_eliminated(resolvent), 1, _RELAXATION).astype(w.dtype)
+        if isinstance(resolvent, PartialResolvent):
+            return state._replace(w=_steps_on_kept(system, resolvent, relaxation, w, steps))
         offset = -matvec(resolvent.matrix, jnp.broadcast_to(system.offset, w.shape))
-        whole = _Step(resolvent.matrix, metric, offset, relaxation)
-        if (kept := resolvent.kept) is None:
-            return state._replace(w=whole.iterate(system.project_pair, w, steps))
-
-        # The eliminated entries hardly act on the others, so all steps but the last leave them out.
-        assert resolvent.core is not None and resolvent.is_complete is not None
-        lower, upper = take(system.lower, kept), take(system.upper, kept)
-        offset += matvec(resolvent.matrix, (metric * w).at[kept].set(0))
-        part = _Step(resolvent.core, *(take(v, kept) for v in (metric, offset, relaxation)))
-        last = jnp.where(resolvent.is_complete, jnp.minimum(steps, 1), steps)
-        moved = part.iterate(lambda v: clip(v, lower, upper), take(w, kept), steps - last)
-        return state._replace(w=whole.iterate(system.project_pair, w.at[kept].set(moved), last))
+        step = _Step.of(resolvent.matrix, resolvent.metric, offset, relaxation)
+        if system.is_box:
+            return state._replace(w=step.iterate_in_box(system.lower, system.upper, w, steps))
+        return state._replace(w=step.iterate(system.project_pair, w, steps))
 
 
 class _Step(NamedTuple):
-    """The step, on all entries of u or on some: ũ = matrix·metric·(2u - w) + offset."""
+    """The step as w⁺ = inertia·w + matrix·(2u - w) + offset, on all entries of u or on some."""
 
+    inertia: Array
     matrix: Array
-    metric: Array
     offset: Array
-    relaxation: Array
+
+    @staticmethod
+    def of(inverse: Array, metric: Array, offset: Array, relaxation: Array) -> "_Step":
+        """For ũ = inverse·metric·(2u - w) + offset."""
+        # With u = (w + (2u - w)) / 2, the step is linear in w and in its reflection 2u - w.
+        matrix = relaxation[:, None] * inverse * metric[None] - diagonal_matrix(relaxation / 2)
+        return _Step(1 - relaxation / 2, matrix, relaxation * offset)
 
     def iterate(self, project: VectorMap, w: Array, steps: Array | int) -> Array:
-        # With u = (w + reflected) / 2, the step is linear in w and in its reflection 2u - w.
-        half, index = self.relaxation / 2, positions(len(w), w)
-        diagonal = jnp.where(index[:, None] == index[None], half[:, None], 0)
-        matrix = self.relaxation[:, None] * self.matrix * self.metric[None] - diagonal
-        inertia, offset = 1 - half, self.relaxation * self.offset
-
         def step(_: int, w: Array) -> Array:
-            return inertia * w + matvec(matrix, 2 * project(w) - w) + offset
+            return self.inertia * w + unrolled_matvec(self.matrix, 2 * project(w) - w) + self.offset
 
         return jax.lax.fori_loop(0, steps, step, w)
+
+    def iterate_in_box(self, lower: Array, upper: Array, w: Array, steps: Array | int) -> Array:
+        """A long run begins in float32, which is twice as fast. The last steps make up for it."""
+        if w.dtype != np.float32 and w.ndim > 1:
+            rough = larger(steps - _EXACT_STEPS, 0)
+            step, *arrays = jax.tree.map(lambda v: v.astype(np.float32), (self, lower, upper, w))
+            w = jnp.where(rough > 0, step.iterate_in_box(*arrays, rough).astype(w.dtype), w)
+            steps -= rough
+        return self.iterate(lambda v: clip(v, lower, upper), w, steps)
+
+
+def _steps_on_kept(
+    system: System, resolvent: PartialResolvent, relaxation: Array, w: Array, steps: Array | int
+) -> Array:
+    """The eliminated entries hardly act on the others, so the steps leave them out."""
+    kept, metric = resolvent.kept, resolvent.metric
+    lower, upper = take(system.lower, kept), take(system.upper, kept)
+
+    def run(_: int, w: Array) -> Array:
+        reflected = metric * (2 * system.project_pair(w) - w)
+        offset = resolvent.solve(reflected.at[kept].set(0) - system.offset)
+        step = _Step.of(resolvent.core, *(take(v, kept) for v in (metric, offset, relaxation)))
+        part = step.iterate_in_box(lower, upper, take(w, kept), inner_steps)
+        # One last step on all entries brings the eliminated ones up to date.
+        w = w.at[kept].set(part)
+        trial = offset + matvec(resolvent.columns, take(metric, kept) * (2 * clip(part, lower, upper) - part))
+        return w + relaxation * (trial - system.project_pair(w))
+
+    # If some entries with a bound are not kept, every step has to be one on all entries.
+    runs = jnp.where(resolvent.is_complete, jnp.minimum(steps, 1), steps)
+    inner_steps = steps - runs
+    return jax.lax.fori_loop(0, runs, run, w)
 
 
 def make_resolvent(system: System, is_bounded: Any = None, kept: int | None = None) -> Resolvent:
@@ -113,10 +139,10 @@ def make_resolvent(system: System, is_bounded: Any = None, kept: int | None = No
     has_bound = jnp.concatenate([is_bounded, np.arange(len(system.d)) >= system.equalities])
     weights = jnp.where(positions(system.size, system.d) < system.n, r, 1 / r)
     tiny = Precision.of(r).weak_regularisation
-    resolvent = Resolvent.of(
-        system.derivative(M), jnp.where(shared(has_bound, system.d), weights, tiny)
-    )
-    return resolvent if kept is None else resolvent.keeping(has_bound, kept)
+    metric = jnp.where(shared(has_bound, system.d), weights, tiny)
+    if kept is None:
+        return FullResolvent.of(system.derivative(M), metric)
+    return PartialResolvent.of(system.derivative(M), metric, has_bound, kept)
 
 
 def _resolvent(system: System, state: SplittingState) -> Resolvent:

@@ -46,6 +46,7 @@ from jaxvi.solvers.base import Allowance, count
 from jaxvi.solvers.system import Iterate, System
 
 _MOST_HALVINGS = 30
+_LOWEST_R = 1e-3  # As a share of the factorisation's least safe r.
 _PLAINLY_HELD = 1e4  # A force so many times its gap shows that the entry will end on its bound.
 
 
@@ -65,6 +66,7 @@ class InteriorState(NamedTuple):
 
     point: _Point
     F: Array
+    r: Array
     error: Array
     evaluations: Array
 
@@ -90,12 +92,13 @@ class InteriorNewton(NewtonMethod):
         point = _centred(system, u, reach if system.is_affine else 1.0, reach)
         F = _F(system, point.u)  # With no multipliers yet, its first part is about f.
         forces = point.forces * larger(largest(jnp.where(is_x, finite(F), 0)) / reach, 1)
-        return InteriorState(point._replace(forces=forces), F, each_item(np.inf, u), count(2, u))
+        r, error = each_item(self.factorisation.least_r(u), u), each_item(np.inf, u)
+        return InteriorState(point._replace(forces=forces), F, r, error, count(2, u))
 
     def report(self, system: System, state: InteriorState) -> Iterate:
         x, dual = system.split(_on_bounds(as_box(system), state))
-        r = each_item(self.factorisation.least_r(x), x)
-        return Iterate(into_domain(system, x), split(dual, len(dual) - len(system.d))[1], r, 1 / r)
+        own_rows = split(dual, len(dual) - len(system.d))[1]
+        return Iterate(into_domain(system, x), own_rows, state.r, 1 / state.r)
 
     def _step(
         self, system: System, state: InteriorState, allowance: Allowance | None
@@ -104,18 +107,23 @@ class InteriorNewton(NewtonMethod):
         J = jacobian_for(self.factorisation, system, into_domain(system, state.point.u[: system.n]))
         change, length = self._direction(system, J, state)
         length, F, evaluations = _damp(system, J, state, change, jnp.minimum(1, length))
-        point, error = state.point.plus(length, change), jnp.zeros_like(F)
+        point, error, force = state.point.plus(length, change), jnp.zeros_like(F), jnp.ones_like(F)
         if allowance is not None:
             tolerance = Precision.of(F).default_tol  # For the rows of simplices, which have none.
             force, distance = (with_sums(given, v, tolerance) for v in allowance[:2])
             error = clip(
                 F / force, *((point.u - b) / distance for b in (system.upper, system.lower))
             )
-        error, is_unsound = maxima(jnp.abs(error), ~jnp.isfinite(F + point.u))
-        new = InteriorState(point, F, error, state.evaluations + evaluations)
-        return select(is_unsound, state, new), is_unsound | (error <= 1) | ~(
-            error < 0.9 * state.error
+        # The proximal term holds the step back by r·change. Where that is much of what is left to
+        # do, as along nearly dependent rows, r falls further than is safe for every problem.
+        error, bias, is_unsound = maxima(
+            jnp.abs(error), state.r * jnp.abs(change.u) / force, ~jnp.isfinite(F + point.u)
         )
+        r = jnp.where(bias > 0.1 * larger(error, 1), 0.1 * state.r, state.r)
+        r = larger(r, _LOWEST_R * self.factorisation.least_r(F))
+        new = InteriorState(point, F, r, error, state.evaluations + evaluations)
+        pauses = is_unsound | (error <= 1) | ~(error < 0.9 * state.error)
+        return select(is_unsound, state, new), pauses
 
     def _direction(self, system: System, J: Operator, state: InteriorState) -> tuple[_Point, Array]:
         """The step, and the length at which it comes close to the boundary."""
@@ -123,7 +131,7 @@ class InteriorNewton(NewtonMethod):
         nearness = jnp.where(barriers.is_present, 1 / point.gaps, 0)
         stiffness, softness = point.forces * nearness, 1 / positive_or(point.forces, 1)
         slope = jnp.where(barriers.is_fixed, 0, 1 / (1 + both_sides(stiffness)))
-        kkt = KKT(system.derivative(J), slope, self.factorisation.least_r(F))
+        kkt = KKT(system.derivative(J), slope, state.r)
         solve = self.factorisation.solver(kkt, system.structure)
         mu = barriers.mean(point.gaps * point.forces)
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxvi._jax.arrays import any_entry, each_item, join
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.precision import Precision
-from jaxvi._linalg.resolvent import Eliminated
+from jaxvi._linalg.resolvent import PartialResolvent
 from jaxvi.solvers._second_order.method import NewtonMethod, is_free
 from jaxvi.solvers.base import Allowance
 from jaxvi.solvers.system import Iterate, System
@@ -24,9 +24,8 @@ class BlockPivoting(NewtonMethod):
 
     factorisation: Factorisation = eqx.field(static=True)
 
-    weighs_costs: ClassVar[bool] = (
-        False  # A shared resolvent is in the units of the matrices alone.
-    )
+    # A shared resolvent is in the units of the matrices alone.
+    weighs_costs: ClassVar[bool] = False
 
     def init(self, system: System, start: Iterate) -> Array:
         u = join(start.x, start.dual)
@@ -37,10 +36,8 @@ class BlockPivoting(NewtonMethod):
         return Iterate(*system.split(system.project_pair(state)), r, 1 / r)
 
     def _applies(self, system: System, state: Array) -> Array | bool:
-        if not isinstance(self.factorisation, Eliminated):
-            return True
-        assert system.structure.resolvent and system.structure.resolvent.is_complete is not None
-        return system.structure.resolvent.is_complete
+        resolvent = system.structure.resolvent
+        return resolvent.is_complete if isinstance(resolvent, PartialResolvent) else True
 
     def _step(
         self, system: System, state: Array, allowance: Allowance | None
