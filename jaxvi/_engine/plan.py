@@ -156,11 +156,10 @@ def _fallbacks(situation: Situation) -> list[Stage]:
     robust = _semismooth(situation, situation.robust())
     if not situation.system.is_polyhedral:
         return [robust, _accelerated(situation)]
-    interior = _interior(situation, situation.robust(on_box=True))
     if situation.has_many_rows and situation.is_batch:
         # These may be all the items, as where M is not symmetric, so speed still matters.
         return [_interior(situation, situation.fast(on_box=True)), robust]
-    return [interior]
+    return _interior_twice(situation, situation.robust(on_box=True))
 
 
 def _newton(
@@ -172,7 +171,7 @@ def _newton(
     if not system.is_affine:
         for_semismooth = linear or situation.fast(pivoting=True)
     proximal = _semismooth(situation, for_semismooth)
-    interior = [_interior(situation, for_interior)] if system.is_polyhedral else []
+    interior = _interior_twice(situation, for_interior) if system.is_polyhedral else []
     if system.is_affine:
         if interior and (is_warm or system.size <= TINY):
             return [proximal._replace(budget=20), *interior, proximal]
@@ -183,7 +182,6 @@ def _newton(
     full = _semismooth(situation, for_semismooth, Rule.FULL, budget=100, patience=20)
     restart = search._replace(origin=Origin.PERTURBED, patience=12, repeats=False)
     opening = [search, full._replace(origin=Origin.START)]
-    interior = [stage._replace(origin=Origin.START) for stage in interior]
     # On a large problem the active set moves by a few entries a step, unless a barrier hides it.
     is_large = system.size > _LARGEST_DENSE_FIRST and not is_warm
     first = [*interior, *opening] if is_large else [opening[0], *interior, opening[1]]
@@ -210,9 +208,19 @@ def _semismooth(
     return _newton_stage(situation, method, factorisation, patience=100)._replace(**changes)  # type: ignore[arg-type]
 
 
-def _interior(situation: Situation, factorisation: Factorisation) -> Stage:
-    stage = _newton_stage(situation, InteriorNewton(factorisation), factorisation, patience=40)
-    return stage._replace(budget=300)
+def _interior(situation: Situation, factorisation: Factorisation, spread: float = 1) -> Stage:
+    # The more inequalities there are, the nearer to dependent they are, with larger multipliers.
+    crowding = np.clip(situation.inequalities / 100, 1, 100) if situation.system.is_affine else 1
+    method = InteriorNewton(factorisation, np.float32(spread * crowding))
+    patience = 40 if situation.system.size <= _LARGEST_DENSE_FIRST else 60
+    return _newton_stage(situation, method, factorisation, patience)._replace(budget=300)
+
+
+def _interior_twice(situation: Situation, factorisation: Factorisation) -> list[Stage]:
+    """The interior path, and for an affine f a second try from much further out."""
+    if not situation.system.is_affine:
+        return [_interior(situation, factorisation)._replace(origin=Origin.START)]
+    return [_interior(situation, factorisation), _interior(situation, factorisation, spread=100)]
 
 
 def _newton_stage(

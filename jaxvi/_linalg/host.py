@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi._jax.arrays import join
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg.kkt import KKT, Factorisation, all_entries
 
@@ -23,18 +24,20 @@ class Host(Factorisation):
     def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
         rows, columns, values = all_entries(*kkt.balanced_entries(), kkt.diagonal, kkt.n)
         root, call = jnp.sqrt(kkt.slope), functools.partial(_solve_on_host, kkt.n)
+        places = jnp.stack([rows, columns])
 
         def solve(b: Array) -> Array:
             # The host keeps the factor of the latest values, so that the call can stay pure.
             result = jax.ShapeDtypeStruct(b.shape, b.dtype)
-            inputs = rows, columns, values, root * b
-            return root * jax.pure_callback(call, result, *inputs, vmap_method="sequential")
+            numbers = join(root * b, values)  # Each further argument costs a tenth of a millisecond.
+            return root * jax.pure_callback(call, result, places, numbers, vmap_method="sequential")
 
         return solve
 
 
-def _solve_on_host(n: int, rows: Array, columns: Array, values: Array, b: Array) -> np.ndarray:
+def _solve_on_host(n: int, places: Array, numbers: Array) -> np.ndarray:
     from jaxvi._linalg import host_solver  # It needs SciPy, which takes long to import.
 
-    stacks = (np.asarray(v).reshape(len(v), -1) for v in (values, b))
-    return host_solver.solve(np.asarray(rows), np.asarray(columns), *stacks, n=n).reshape(b.shape)  # type: ignore[misc]
+    (rows, columns), items = np.asarray(places), numbers.shape[1:]
+    b, values = np.split(np.asarray(numbers).reshape(len(numbers), -1), [len(numbers) - len(rows)])
+    return host_solver.solve(rows, columns, values, b, n).reshape(len(b), *items)

@@ -5,7 +5,7 @@ predictor and corrector on the subproblem (6) centred at the current point, with
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -72,9 +72,15 @@ class InteriorState(NamedTuple):
 
 
 class InteriorNewton(NewtonMethod):
-    """A primal-dual interior path. It takes about as many steps for every item of a batch."""
+    """A primal-dual interior path. It takes about as many steps for every item of a batch.
+
+    Attributes:
+        spread: Multiplies the first gaps and forces. Each factor of 100 costs about five steps. But
+            where the solution lies far beyond them, the steps jam against the barriers.
+    """
 
     factorisation: Factorisation = eqx.field(static=True)
+    spread: Any = np.float32(1)
 
     def typical_point(self, system: System, x: Array) -> Array:
         """On a bound f may be far steeper than anywhere on the path, and would spoil the units."""
@@ -89,6 +95,7 @@ class InteriorNewton(NewtonMethod):
         reach = larger(largest(jnp.where(is_x, 0, slack)), 1)
         if system.is_affine and system.has_upper_bounds:
             reach = larger(reach, Barriers.of(system).typical_width() / 4)
+        reach *= self.spread
         point = _centred(system, u, reach if system.is_affine else 1.0, reach)
         F = _F(system, point.u)  # With no multipliers yet, its first part is about f.
         forces = point.forces * larger(largest(jnp.where(is_x, finite(F), 0)) / reach, 1)
