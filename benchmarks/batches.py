@@ -99,7 +99,9 @@ def break_even(row, name):
     """The number of items beyond which jaxvi is ahead with compiling counted on both sides."""
     own, other = row.runs["jaxvi"], row.runs[name]
     gain = (other.seconds - own.seconds) / row.items
-    return f"{float(f'{(own.compiling - other.compiling) / gain:.2g}'):,.0f}" if gain > 0 else "never"
+    return (
+        f"{float(f'{(own.compiling - other.compiling) / gain:.2g}'):,.0f}" if gain > 0 else "never"
+    )
 
 
 def table(rows):

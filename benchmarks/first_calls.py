@@ -69,11 +69,15 @@ def main():
     ]
     for work in WITH_GRADIENTS:
         data = WORK[work]()
-        rows.append(row(work, affine_batch, data, workloads.as_sparse(data) if is_staged(work) else data))
+        rows.append(
+            row(work, affine_batch, data, workloads.as_sparse(data) if is_staged(work) else data)
+        )
     print_table("First calls", ["Work", "jaxvi", "qpax", "Ratio"], rows)
 
     single = jax.device_put(single)
-    outside, inside = (timed(f, single, repeats=200).seconds for f in (one_solve, jax.jit(one_solve)))
+    outside, inside = (
+        timed(f, single, repeats=200).seconds for f in (one_solve, jax.jit(one_solve))
+    )
     print(f"\nOne warm solve: {ms(outside)} outside jit, and {ms(inside)} under it.")
 
 

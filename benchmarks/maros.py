@@ -54,15 +54,26 @@ def serve(connection, solver, folder):
     """Solve the problems that are named over the connection, and send back outcomes and times."""
     optima = maros.optima(folder)
     for name in iter(connection.recv, None):
-        (arrays, constant), optimum = maros.read(folder, name), _CORRECTED.get(name, optima[name][1])
+        (arrays, constant), optimum = (
+            maros.read(folder, name),
+            _CORRECTED.get(name, optima[name][1]),
+        )
         connection.send("began")
         first = timed(SOLVERS[solver], arrays, repeats=1)
         x, solved = first.result
         error = abs(maros.objective(arrays, constant, x) - optimum) if solved else np.nan
-        connection.send("failed" if not solved else "solved" if error <= 1e-4 * max(abs(optimum), 1) else "wrong")
+        connection.send(
+            "failed"
+            if not solved
+            else "solved"
+            if error <= 1e-4 * max(abs(optimum), 1)
+            else "wrong"
+        )
         # Only jaxvi compiles, so the others need no second run unless the first was brief.
         again = solved and (solver == "jaxvi" or first.seconds < 0.3)
-        connection.send(timed(SOLVERS[solver], arrays, repeats=1).seconds if again else first.seconds)
+        connection.send(
+            timed(SOLVERS[solver], arrays, repeats=1).seconds if again else first.seconds
+        )
 
 
 def outcomes(solver, folder, names, limit):

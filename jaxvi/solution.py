@@ -91,7 +91,9 @@ class Solution(eqx.Module):
         # A solution that version 0.1 pickled lacks these fields. It did not count evaluations.
         missing = {"marginals": {}, "evaluations": None}
         if "monotone" in state:
-            state["_monotone"] = jax.tree.map(lambda flag: flag.astype(np.int8), state.pop("monotone"))
+            state["_monotone"] = jax.tree.map(
+                lambda flag: flag.astype(np.int8), state.pop("monotone")
+            )
         for name, value in (missing | state).items():
             object.__setattr__(self, name, value)
 

@@ -13,7 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._engine.stopping import violations
-from jaxvi._jax.arrays import any_entry, each_item, finite, join, larger, maxima, positions, select, smaller
+from jaxvi._jax.arrays import (
+    any_entry,
+    each_item,
+    finite,
+    join,
+    larger,
+    maxima,
+    positions,
+    select,
+    smaller,
+)
 from jaxvi._linalg.kkt import Factorisation
 from jaxvi._linalg.operators import Operator
 from jaxvi._linalg.precision import Precision
@@ -50,7 +60,9 @@ def linearise(
         steps, is_open, old, old_slopes = carry
         J = jacobian_for(factorisation, system, old.u[: system.n])
         slopes = old_slopes if system.is_affine else J.row_norms(probes=2)
-        is_steady = (steps > 1) & (jnp.abs(slopes - old_slopes) <= Precision.of(slopes).sharp * slopes)
+        is_steady = (steps > 1) & (
+            jnp.abs(slopes - old_slopes) <= Precision.of(slopes).sharp * slopes
+        )
         found, J = _inspect(system, old.u, J, is_steady, shared)
         goes_on = is_open & ~found.is_sharp & (steps < _MOST_STEPS)
         u = jax.lax.cond(

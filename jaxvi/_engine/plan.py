@@ -33,6 +33,7 @@ _NAMES = "InexactADM", "AcceleratedADM", "NewtonADM", "FactoredADM", "DualActive
 
 _LARGEST_DENSE_FIRST = 1000  # Beyond this size, first-order steps come before dense factorisations.
 _RESTARTS = 4
+_FEWEST_FOR_FLOAT32 = 1000  # In a smaller batch, the time saved is not worth a second loop.
 
 
 class Origin(enum.IntEnum):
@@ -126,12 +127,11 @@ def _opening(situation: Situation) -> list[Stage]:
     finish = _finish(situation, situation.fast())
     if (kept := situation.kept()) is not None and system.size <= dense.AUTOMATIC_LIMIT:
         finish = _finish(situation, Eliminated(situation.dense(kept)))._replace(uses_resolvent=True)
+        # These steps cost so little that the items left open get more, in packets of their own.
+        steps = _factored(situation)
+        more = steps._replace(first_round=200, budget=200)
         # If more variables have bounds than was guessed, only the factored steps still apply.
-        return [
-            _factored(situation),
-            finish,
-            _factored(situation)._replace(budget=300, patience=40),
-        ]
+        return [steps, more, finish, steps._replace(budget=1000, patience=200)]
     if system.size <= (dense.AUTOMATIC_LIMIT if situation.shares_matrices else TINY):
         return [_factored(situation), finish]
     if not (system.is_box and situation.robust().forms_jacobian) or situation.has_many_rows:
@@ -238,15 +238,18 @@ def _accelerated(situation: Situation) -> Stage:
 
 
 def _factored(situation: Situation) -> Stage:
-    size = situation.kept() or situation.system.size
-    budget = 20 * max(3, size // 20)  # After about so many steps, exact solves are cheaper.
+    # After about so many steps, exact solves are cheaper.
+    first_round, stride, budget = 60, Splitting.stride, 20 * max(3, situation.system.size // 20)
+    if situation.kept():
+        first_round = stride = budget = 100  # A test costs as much as so many of these steps.
+    begins_in_float32 = bool(situation.kept()) or (situation.items or 1) >= _FEWEST_FOR_FLOAT32
     return Stage(
-        Splitting(),
+        Splitting(begins_in_float32),
         "FactoredADM",
         situation.width(None),
-        first_round=budget if situation.kept() else 60,  # On few entries, steps cost less than tests.
-        stride=Splitting.stride,
-        budget=budget,
+        first_round,
+        stride,
+        budget,
         certifies=False,
         uses_resolvent=situation.shares_matrices,
     )

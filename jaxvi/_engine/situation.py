@@ -118,9 +118,8 @@ class Situation(NamedTuple):
                 # Beyond a tiny size, an own matrix is multiplied fastest alone, by BLAS.
                 return _fitting(max(n, 16) * size, least=8) if n <= TINY else 1
             case None:
-                return _fitting(
-                    max(16, size // 2) * size, least=32 if size <= dense.AUTOMATIC_LIMIT else 1
-                )
+                least = 32 if size <= dense.AUTOMATIC_LIMIT else 1
+                return _fitting(max(16, size // 2) * size, least)
             case Elimination() | Condensed(inner=Elimination()):
                 return self._width_on_cpu(None)
             case Eliminated(inner=Elimination()):

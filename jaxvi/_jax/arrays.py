@@ -61,6 +61,14 @@ def _sum_of_products(a: Array, b: Array) -> Array:
     return functools.reduce(lax.add, terms)
 
 
+def computed_once(v: Array) -> Array:
+    """v, for a consumer that reads each entry several times, such as a gather.
+
+    XLA would compute the entry anew for each reading, unless its last operation is a costly one.
+    """
+    return v / lax.optimization_barrier(jnp.ones_like(v))
+
+
 def matmul(a: Array, b: Array) -> Array:
     """The product of two matrices, for one item or for a packet."""
     if a.ndim == 2 and len(b) > _LONGEST_FUSED_PRODUCT:

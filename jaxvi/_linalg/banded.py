@@ -11,7 +11,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.arrays import join, largest, matmul, matvec, positions, shared, split, unrolled_matvec
+from jaxvi._jax.arrays import (
+    computed_once,
+    each_item,
+    join,
+    larger,
+    largest,
+    matmul,
+    matvec,
+    maxima,
+    positions,
+    shared,
+    split,
+    unrolled_matvec,
+)
 from jaxvi._jax.module import Struct, static
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg.dense import invert
@@ -54,8 +67,9 @@ class Banded(Factorisation):
     def factorise(self, kkt: KKT, structure: "Structure") -> VectorMap:
         bands = structure.bands
         assert bands is not None
-        solve = _bordered_solver(kkt, bands) if len(bands.border) else _band_solver(kkt, bands)
-        return lambda b: _refined(kkt, solve, b)
+        solve, growth = (_bordered_solver if len(bands.border) else _band_solver)(kkt, bands)
+        is_exact = growth < 1 / Precision.of(growth).third_of_digits
+        return lambda b: _refined(kkt, solve, b, is_exact)
 
 
 def targets_of(rows: Any, columns: Any, width: int, length: int) -> Any:
@@ -66,7 +80,8 @@ def targets_of(rows: Any, columns: Any, width: int, length: int) -> Any:
     return is_inside * target + ~is_inside * (3 * length * width)
 
 
-def _band_solver(kkt: KKT, bands: Bands) -> VectorMap:
+def _band_solver(kkt: KKT, bands: Bands) -> tuple[VectorMap, Array]:
+    """The solve, and the inverse of the smallest pivot, by which it magnifies rounding errors."""
     (J, C), root, n = kkt.balanced_entries(), jnp.sqrt(kkt.slope), kkt.n
     rows, columns, values = all_entries(J, C, kkt.diagonal, n)
     targets = targets_of(
@@ -79,14 +94,18 @@ def _band_solver(kkt: KKT, bands: Bands) -> VectorMap:
         pivots = kkt.diagonal[:n] + jax.ops.segment_sum(on_diagonal, J.rows, n)
         inverse_pivots = jnp.where(shared(bands.is_eliminated, root) > 0, 1 / pivots, 0)
         first, second, products = bands.pairs
-        divided = C.values * take(inverse_pivots, C.columns)
-        blocks = blocks.at[products].add(take(divided, first) * take(C.values, second), mode="drop")
+        divided, entries = map(
+            computed_once, (C.values * take(inverse_pivots, C.columns), C.values)
+        )
+        blocks = blocks.at[products].add(take(divided, first) * take(entries, second), mode="drop")
     blocks = blocks.reshape(count, 3, width, width, *values.shape[1:])
     is_padding = shared((bands.order == len(root)).reshape(count, width), root)
-    solve_blocks = _block_solver(blocks, is_padding)
+    solve_blocks, growth = _block_solver(blocks, is_padding)
+    if inverse_pivots is not None:
+        growth *= larger(largest(inverse_pivots), 1)
 
     def solve_reduced(b: Array) -> Array:
-        ordered = b.at[bands.order].get(mode="fill", fill_value=0)
+        ordered = computed_once(b).at[bands.order].get(mode="fill", fill_value=0)
         x = solve_blocks(ordered.reshape(count, width, *b.shape[1:])).reshape(ordered.shape)
         return x.at[bands.slots].get(mode="fill", fill_value=0)
 
@@ -99,10 +118,10 @@ def _band_solver(kkt: KKT, bands: Bands) -> VectorMap:
         x, dual = split(root * solve_reduced(root * reduced), n)
         return join(x + compliance * (for_x + kkt.C.T @ dual), dual)
 
-    return solve
+    return solve, growth
 
 
-def _block_solver(blocks: Array, is_padding: Array) -> VectorMap:
+def _block_solver(blocks: Array, is_padding: Array) -> tuple[VectorMap, Array]:
     """Thomas's algorithm on blocks. Vectors have the shape (blocks, width)."""
     index = positions(blocks.shape[2], is_padding[0])
 
@@ -133,14 +152,15 @@ def _block_solver(blocks: Array, is_padding: Array) -> VectorMap:
         y = lax.scan(forward, zero, (lefts, inverses, b))[1]
         return lax.scan(backward, zero, (reduced, y), reverse=True)[1]
 
-    return solve
+    return solve, largest(inverses.reshape(-1, *inverses.shape[3:]))
 
 
-def _bordered_solver(kkt: KKT, bands: Bands) -> VectorMap:
+def _bordered_solver(kkt: KKT, bands: Bands) -> tuple[VectorMap, Array]:
     """Solve with the border's multipliers held at 0, and then for them by a Schur complement."""
     units = shared(bands.border[:, None] == jnp.arange(len(kkt.slope))[None], kkt.slope)
     is_border = jnp.any(units, axis=0)
-    solve_band = _band_solver(kkt._replace(slope=jnp.where(is_border, 0, kkt.slope)), bands)
+    held = kkt._replace(slope=jnp.where(is_border, 0, kkt.slope))
+    solve_band, growth = _band_solver(held, bands)
     plain, slope = kkt._replace(r=0.0), take(kkt.slope, bands.border)
 
     def response(unit: Array) -> tuple[Array, Array]:
@@ -159,27 +179,32 @@ def _bordered_solver(kkt: KKT, bands: Bands) -> VectorMap:
         left = take(b - plain.regularised(move), bands.border)
         return move + matvec(moves, matvec(inverse, slope * left))
 
-    return solve
+    return solve, growth * larger(largest(inverse.reshape(-1, *inverse.shape[2:])), 1)
 
 
-def _refined(kkt: KKT, solve: VectorMap, b: Array) -> Array:
+def _refined(kkt: KKT, solve: VectorMap, b: Array, is_exact: Array) -> Array:
     """Iterative refinement, for the digits that small pivots cost."""
     is_free, root = kkt.slope > 0, jnp.sqrt(kkt.slope)
     stiffness = jnp.where(is_free, (1 - kkt.slope) / kkt.slope, 0)
-    size = largest(root * b)
-    enough = Precision.of(b).half_digits * size
+
+    def residual_of(move: Array) -> tuple[Array, Array]:
+        left = jnp.where(is_free, b - kkt.regularised(move) - stiffness * move, 0)
+        error, size = maxima(jnp.abs(root * left), jnp.abs(root * b))
+        return left, error / size
 
     def refine(carry: tuple) -> tuple:
         count, move, residual, error, is_open = carry
         trial = move + solve(residual)
-        left = jnp.where(is_free, b - kkt.regularised(trial) - stiffness * trial, 0)
-        new_error = largest(root * left)
+        left, new_error = lax.cond(
+            jnp.all(is_exact), lambda _: (residual, error), residual_of, trial
+        )
         is_taken = is_open & ((count == 0) | (new_error < error))
-        goes_on = is_open & (new_error > enough) & ((count == 0) | (new_error < 0.5 * error))
+        is_worth_more = (new_error > Precision.of(b).half_digits) & (new_error < 0.5 * error)
+        goes_on = is_open & is_worth_more & ~is_exact
         return count + 1, jnp.where(is_taken, trial, move), left, new_error, goes_on
 
     def is_unfinished(carry: tuple) -> Array:
         return (carry[0] <= _MOST_REFINEMENTS) & jnp.any(carry[4])
 
-    start = 0, jnp.zeros_like(b), b, size, jnp.ones(size.shape, bool)
+    start = 0, jnp.zeros_like(b), b, each_item(jnp.inf, b), each_item(True, b, bool)
     return lax.while_loop(is_unfinished, refine, start)[1]

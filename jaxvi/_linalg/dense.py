@@ -10,7 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.arrays import diagonal_matrix, join, matmul, matvec, maxima, positions, split, total
+from jaxvi._jax.arrays import (
+    computed_once,
+    diagonal_matrix,
+    join,
+    matmul,
+    matvec,
+    maxima,
+    positions,
+    pseudo_random,
+    shared,
+    split,
+    total,
+    unrolled_matvec,
+)
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.operators import Dense, take
@@ -36,6 +49,7 @@ LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 12)
 """Older jaxlibs wait for their own thread pool, so batched LAPACK calls must not overlap."""
 
 _LONGEST_UNROLLED = 4
+_MOST_MISS = 1e-4  # An inverse this accurate will do for a Newton step, or to be refined.
 
 
 def require_fit(size: int, what: str, alternative: str) -> None:
@@ -79,9 +93,14 @@ class Elimination(DenseFactorisation):
     pivoting: bool = False
 
     def of_matrix(self, matrix: Array) -> VectorMap:
+        result = invert(matrix)
         if self.pivoting:
-            return _pivoting_solver(matrix)
-        return functools.partial(matvec, invert(matrix))
+            # Pivoting takes four times as long, so it waits until the plain inverse fails a probe.
+            probe = shared(pseudo_random((len(matrix),), matrix.dtype), matrix[0])
+            miss = unrolled_matvec(matrix, computed_once(unrolled_matvec(result, probe))) - probe
+            is_sound = jnp.all(jnp.abs(miss) < _MOST_MISS)
+            result = lax.cond(is_sound, lambda: result, lambda: _invert_with_pivoting(matrix))
+        return functools.partial(unrolled_matvec if self.pivoting else matvec, result)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -187,7 +206,7 @@ def _exchange(
     return jnp.where(is_row[:, None], row[None], rest)
 
 
-def _pivoting_solver(matrix: Array) -> VectorMap:
+def _invert_with_pivoting(matrix: Array) -> Array:
     """As `invert`, with the largest entry of each column as its pivot. No row is moved."""
     size, index = len(matrix), positions(len(matrix), matrix[0])
 
@@ -196,7 +215,7 @@ def _pivoting_solver(matrix: Array) -> VectorMap:
         column = lax.dynamic_index_in_dim(table, k, 1, False, allow_negative_indices=False)
         # A slight bias by position breaks ties, so that one reduction finds one row.
         sizes = jnp.where(turns == size, (jnp.abs(column) + tiny) * bias, -1)
-        is_row = sizes >= maxima(lax.optimization_barrier(sizes))[0]
+        is_row = sizes >= maxima(sizes)[0]
         row = total(jnp.where(is_row[:, None], table, 0))
         pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
         return _exchange(table, is_row, row, index == k, column, pivot), jnp.where(is_row, k, turns)
@@ -205,7 +224,7 @@ def _pivoting_solver(matrix: Array) -> VectorMap:
     unused = jnp.full(matrix.shape[1:], size, jnp.int32)
     table, turns = lax.fori_loop(jnp.int32(0), jnp.int32(size), exchange, (matrix, unused))
     order = (turns[None] == index[:, None]).astype(matrix.dtype)
-    return lambda b: matvec(order, matvec(table, matvec(order, b)))
+    return matmul(order, matmul(table, order))
 
 
 def log_determinant(matrix: Array, shift: float) -> Array:

@@ -29,7 +29,9 @@ class Host(Factorisation):
         def solve(b: Array) -> Array:
             # The host keeps the factor of the latest values, so that the call can stay pure.
             result = jax.ShapeDtypeStruct(b.shape, b.dtype)
-            numbers = join(root * b, values)  # Each further argument costs a tenth of a millisecond.
+            numbers = join(
+                root * b, values
+            )  # Each further argument costs a tenth of a millisecond.
             return root * jax.pure_callback(call, result, places, numbers, vmap_method="sequential")
 
         return solve

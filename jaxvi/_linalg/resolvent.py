@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import diagonal_matrix, matvec, shared
+from jaxvi._jax.arrays import diagonal_matrix, matvec
 from jaxvi._jax.module import Struct
 from jaxvi._jax.types import VectorMap
-from jaxvi._linalg.dense import DenseFactorisation, LUFactors, inverse
+from jaxvi._linalg.dense import DenseFactorisation, inverse
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.operators import Operator, take
 from jaxvi._linalg.precision import Precision
@@ -38,7 +38,7 @@ class FullResolvent(Struct):
 
 
 class PartialResolvent(Struct):
-    """The same S for a batch in which few entries have a bound: its LU, and some of its columns.
+    """The same S for a batch in which few entries have a bound.
 
     Attributes:
         kept: The positions in u of the entries with a bound.
@@ -48,23 +48,22 @@ class PartialResolvent(Struct):
     """
 
     metric: Array
-    factors: LUFactors
+    matrix: Array
     kept: Array
     columns: Array
     core: Array
     is_complete: Array
 
     @staticmethod
-    def of(derivative: Operator, metric: Array, is_bounded: Array, count: int) -> "PartialResolvent":
+    def of(
+        derivative: Operator, metric: Array, is_bounded: Array, count: int
+    ) -> "PartialResolvent":
         """With `count` entries kept, the bounded ones first."""
-        factors = LUFactors.of(derivative.dense() + diagonal_matrix(metric))
+        matrix = FullResolvent.of(derivative, metric).matrix
         kept = jnp.argsort(~is_bounded)[:count].astype(jnp.int32)
-        units = (jnp.arange(len(metric))[:, None] == kept[None]).astype(metric.dtype)
-        columns, is_complete = shared(factors.solve(units), metric), jnp.sum(is_bounded) <= count
-        return PartialResolvent(metric, factors, kept, columns, take(columns, kept), is_complete)
-
-    def solve(self, b: Array) -> Array:
-        return self.factors.solve(b)
+        columns = take(matrix.swapaxes(0, 1), kept).swapaxes(0, 1)
+        is_complete = jnp.sum(is_bounded) <= count
+        return PartialResolvent(metric, matrix, kept, columns, take(columns, kept), is_complete)
 
 
 Resolvent = FullResolvent | PartialResolvent
@@ -96,7 +95,7 @@ class Eliminated(Factorisation):
         solve_core = self.inner.of_matrix(diagonal_matrix(slope) - weight[:, None] * core)
 
         def solve(b: Array) -> Array:
-            free = resolvent.solve(b)
+            free = matvec(resolvent.matrix, b)
             move = free + matvec(columns, solve_core(weight * take(free, kept)))
             return jnp.where(kkt.slope > 0, move, 0)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import total
+from jaxvi._jax.arrays import computed_once, total
 from jaxvi._jax.compiling import has_tracers
 from jaxvi._jax.layout import as_array
 from jaxvi._jax.module import Struct, static
@@ -169,6 +169,7 @@ class Sparse(Operator):
         items = jnp.broadcast_shapes(self.like.shape[1:], x.shape[1:])
         if len(self.values) == 0:
             return jnp.zeros((self.size[0], *items), x.dtype)
+        x = computed_once(x) if x.ndim > 1 else x
         if self.forward is not None:
             if x.ndim > 1:
                 return total(entry(self.forward.values * take(x, self.forward.columns)))

@@ -6,15 +6,28 @@ takes u = P_U(w), solves (F' + R) ũ = R (2u - w) - F(0), and moves w by a multi
 
 from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import clip, diagonal_matrix, each_item, join, larger, matvec, positions, positive_or, shared, unrolled_matvec
+from jaxvi._jax.arrays import (
+    clip,
+    diagonal_matrix,
+    each_item,
+    join,
+    larger,
+    matvec,
+    positions,
+    positive_or,
+    shared,
+    total,
+    unrolled_matvec,
+)
 from jaxvi._jax.types import VectorMap
 from jaxvi._linalg import dense
-from jaxvi._linalg.operators import take
+from jaxvi._linalg.operators import Operator, take
 from jaxvi._linalg.precision import Precision
 from jaxvi._linalg.resolvent import FullResolvent, PartialResolvent, Resolvent
 from jaxvi.solvers._balanced import BalancedMethod
@@ -23,6 +36,7 @@ from jaxvi.solvers.system import Iterate, System
 
 _RELAXATION = 1.7
 _EXACT_STEPS = 20  # So many steps at the end of a round are taken at full precision.
+_LEAST_SLOPE = 0.01  # Keeps a singular M from drawing r down to 0.
 _EASY_R = 0.6  # The best r for a well-conditioned M whose largest row has norm 1.
 
 
@@ -34,7 +48,13 @@ class SplittingState(NamedTuple):
 
 
 class Splitting(BalancedMethod):
-    """The steps of `FactoredADM`."""
+    """The steps of `FactoredADM`.
+
+    Attributes:
+        begins_in_float32: On a box, a long round takes its first steps so, at twice the speed.
+    """
+
+    begins_in_float32: bool = eqx.field(static=True, default=False)
 
     stride: ClassVar[int] = 20
     weighs_costs: ClassVar[bool] = False
@@ -65,12 +85,42 @@ class Splitting(BalancedMethod):
         resolvent, w = _resolvent(system, state), state.w
         relaxation = jnp.where(_is_eliminated(resolvent), 1, _RELAXATION).astype(w.dtype)
         if isinstance(resolvent, PartialResolvent):
-            return state._replace(w=_steps_on_kept(system, resolvent, relaxation, w, steps))
+            return state._replace(w=self._steps_on_kept(system, resolvent, relaxation, w, steps))
         offset = -matvec(resolvent.matrix, jnp.broadcast_to(system.offset, w.shape))
         step = _Step.of(resolvent.matrix, resolvent.metric, offset, relaxation)
         if system.is_box:
-            return state._replace(w=step.iterate_in_box(system.lower, system.upper, w, steps))
+            return state._replace(w=self._iterate(step, system.bounds(), w, steps))
         return state._replace(w=step.iterate(system.project_pair, w, steps))
+
+    def _steps_on_kept(
+        self, system: System, resolvent: PartialResolvent, relaxation: Array, w: Array, steps: Any
+    ) -> Array:
+        """The eliminated entries hardly act on the others, so the steps leave them out."""
+        kept, metric = resolvent.kept, resolvent.metric
+        bounds = take(system.lower, kept), take(system.upper, kept)
+        # If some entries with a bound are not kept, every step has to be one on all entries.
+        runs = jnp.where(resolvent.is_complete, jnp.minimum(steps, 1), steps)
+
+        def run(_: int, w: Array) -> Array:
+            reflected = metric * (2 * system.project_pair(w) - w)
+            offset = matvec(resolvent.matrix, reflected.at[kept].set(0) - system.offset)
+            step = _Step.of(resolvent.core, *(take(v, kept) for v in (metric, offset, relaxation)))
+            part = self._iterate(step, bounds, take(w, kept), steps - runs)
+            # One last step on all entries brings the eliminated ones up to date.
+            w, reflected = w.at[kept].set(part), 2 * clip(part, *bounds) - part
+            trial = offset + matvec(resolvent.columns, take(metric, kept) * reflected)
+            return w + relaxation * (trial - system.project_pair(w))
+
+        return jax.lax.fori_loop(0, runs, run, w)
+
+    def _iterate(self, step: "_Step", bounds: tuple[Array, Array], w: Array, steps: Any) -> Array:
+        """Take the steps in a box."""
+        if self.begins_in_float32 and w.dtype != np.float32:
+            count = larger(steps - _EXACT_STEPS, 0)
+            single = jax.tree.map(lambda v: v.astype(np.float32), (step, bounds, w))
+            w = jnp.where(count > 0, self._iterate(*single, count).astype(w.dtype), w)  # type: ignore[call-arg]
+            steps -= count
+        return step.iterate(lambda v: clip(v, *bounds), w, steps)
 
 
 class _Step(NamedTuple):
@@ -93,38 +143,6 @@ class _Step(NamedTuple):
 
         return jax.lax.fori_loop(0, steps, step, w)
 
-    def iterate_in_box(self, lower: Array, upper: Array, w: Array, steps: Array | int) -> Array:
-        """A long run begins in float32, which is twice as fast. The last steps make up for it."""
-        if w.dtype != np.float32 and w.ndim > 1:
-            rough = larger(steps - _EXACT_STEPS, 0)
-            step, *arrays = jax.tree.map(lambda v: v.astype(np.float32), (self, lower, upper, w))
-            w = jnp.where(rough > 0, step.iterate_in_box(*arrays, rough).astype(w.dtype), w)
-            steps -= rough
-        return self.iterate(lambda v: clip(v, lower, upper), w, steps)
-
-
-def _steps_on_kept(
-    system: System, resolvent: PartialResolvent, relaxation: Array, w: Array, steps: Array | int
-) -> Array:
-    """The eliminated entries hardly act on the others, so the steps leave them out."""
-    kept, metric = resolvent.kept, resolvent.metric
-    lower, upper = take(system.lower, kept), take(system.upper, kept)
-
-    def run(_: int, w: Array) -> Array:
-        reflected = metric * (2 * system.project_pair(w) - w)
-        offset = resolvent.solve(reflected.at[kept].set(0) - system.offset)
-        step = _Step.of(resolvent.core, *(take(v, kept) for v in (metric, offset, relaxation)))
-        part = step.iterate_in_box(lower, upper, take(w, kept), inner_steps)
-        # One last step on all entries brings the eliminated ones up to date.
-        w = w.at[kept].set(part)
-        trial = offset + matvec(resolvent.columns, take(metric, kept) * (2 * clip(part, lower, upper) - part))
-        return w + relaxation * (trial - system.project_pair(w))
-
-    # If some entries with a bound are not kept, every step has to be one on all entries.
-    runs = jnp.where(resolvent.is_complete, jnp.minimum(steps, 1), steps)
-    inner_steps = steps - runs
-    return jax.lax.fori_loop(0, runs, run, w)
-
 
 def make_resolvent(system: System, is_bounded: Any = None, kept: int | None = None) -> Resolvent:
     """The factor of a system in balanced units. It reads neither q nor d, so a batch can share it.
@@ -134,7 +152,8 @@ def make_resolvent(system: System, is_bounded: Any = None, kept: int | None = No
         kept: How many entries to keep, if the others are to be eliminated.
     """
     M = system.jacobian(system.C.ones(1))
-    r = _typical_slope(M.dense())
+    # The entries that are kept also feel the stiffness of those that are eliminated.
+    r = _typical_slope(M, system.structure.is_sparse) * (1 if kept is None else 2)
     is_bounded = np.ones(system.n, bool) if is_bounded is None else is_bounded
     has_bound = jnp.concatenate([is_bounded, np.arange(len(system.d)) >= system.equalities])
     weights = jnp.where(positions(system.size, system.d) < system.n, r, 1 / r)
@@ -155,11 +174,15 @@ def _is_eliminated(resolvent: Resolvent) -> Array:
     return resolvent.metric < 2 * Precision.of(resolvent.metric).weak_regularisation
 
 
-def _typical_slope(M: Array) -> Array:
+def _typical_slope(M: Operator, is_sparse: bool) -> Array:
     """Twice the geometric mean of M's singular values, since bounds cut off the smallest ones.
 
-    For a tiny M a constant does as well, and costs nothing.
+    For a tiny M a constant does as well, and for a sparse one the norms of its rows.
     """
-    if len(M) <= dense.TINY:
+    if M.shape[0] <= dense.TINY:
         return jnp.full((), _EASY_R, M.dtype)
-    return 2 * positive_or(jnp.exp(dense.log_determinant(M, shift=0.01) / len(M)), 1)
+    if is_sparse:
+        logarithm = total(jnp.log(M.row_norms() + _LEAST_SLOPE))
+    else:
+        logarithm = dense.log_determinant(M.dense(), shift=_LEAST_SLOPE)
+    return 2 * positive_or(jnp.exp(logarithm / M.shape[0]), 1)
