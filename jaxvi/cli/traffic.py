@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from jaxvi import traffic
-from jaxvi.traffic import flow_map
+from jaxvi.traffic import plot as flow_map
 from jaxvi.traffic.files import tntp, writers
 
 NOT_CONVERGED = 3

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvi.traffic.checks import (
+from jaxvi.traffic._checks import (
     EntryError,
     Values,
     concrete,
@@ -15,7 +15,7 @@ from jaxvi.traffic.checks import (
     one_for_each,
     single_number,
 )
-from jaxvi.traffic.nodes import Nodes, as_ids
+from jaxvi.traffic._nodes import Nodes, as_ids
 
 LINK_VALUES = ("free_flow_time", "capacity", "b", "power", "length", "toll", "link_type")
 WEIGHTS = ("toll_weight", "distance_weight")

@@ -10,16 +10,16 @@ import numpy as np
 from scipy import sparse
 
 from jaxvi import SolveError, Status
-from jaxvi.traffic import flow_map
-from jaxvi.traffic.checks import Values, array_module, concrete
-from jaxvi.traffic.costs import BPR
+from jaxvi.traffic import plot as flow_map
+from jaxvi.traffic._checks import Values, array_module, concrete
+from jaxvi.traffic._paths.padded import product
+from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._solve.costs import BPR
+from jaxvi.traffic._solve.model import Parameters, Travellers
+from jaxvi.traffic._solve.rounds import Outcome
 from jaxvi.traffic.files import writers
 from jaxvi.traffic.files.text import FilePath
-from jaxvi.traffic.model import Parameters, Travellers
 from jaxvi.traffic.network import Network
-from jaxvi.traffic.padded import product
-from jaxvi.traffic.paths import PathSet
-from jaxvi.traffic.rounds import Outcome
 from jaxvi.traffic.views import Pairs, Paths
 
 _ADVICE = {

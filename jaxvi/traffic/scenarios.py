@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxvi import SolveError
-from jaxvi.traffic.checks import Values, array_module
+from jaxvi.traffic._checks import Values, array_module
 from jaxvi.traffic.result import Assignment
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic.checks import Values
-from jaxvi.traffic.model import Travellers
-from jaxvi.traffic.paths import PathSet
+from jaxvi.traffic._checks import Values
+from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._solve.model import Travellers
 
 
 class Pairs(NamedTuple):

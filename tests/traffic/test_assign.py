@@ -1,5 +1,7 @@
 """Equilibria on small networks, against closed forms and an independent gap."""
 
+import importlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -199,7 +201,8 @@ def test_progress(capsys):
 
 
 def test_scenarios_each_reach_the_gap(monkeypatch):
-    monkeypatch.setattr("jaxvi.traffic.assignment._PATH_FLOWS_AT_ONCE", 200)  # several blocks
+    module = importlib.import_module("jaxvi.traffic.assign")
+    monkeypatch.setattr(module, "_PATH_FLOWS_AT_ONCE", 200)  # several blocks
     network = grid(4)
     demands = network.demand * np.random.default_rng(0).choice([0, 0.3, 1, 4], (9, 1))
     demands[:, 1], demands[::2, 0] = 3, 0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvi.traffic.checks import EntryError
+from jaxvi.traffic._checks import EntryError
 from jaxvi.traffic.files.text import Column, decimal_mark, error_at, numbers
 from jaxvi.traffic.network import Network
 

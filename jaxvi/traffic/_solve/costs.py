@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxvi import Problem, solvers
-from jaxvi.traffic.checks import Values, concrete
+from jaxvi.traffic._checks import Values, concrete
+from jaxvi.traffic._paths.padded import pad, room_for
 from jaxvi.traffic.network import Network
-from jaxvi.traffic.padded import pad, room_for
 
 TimeFunction = Callable[[Array], Array]
 

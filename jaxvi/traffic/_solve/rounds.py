@@ -11,14 +11,14 @@ import jax
 import numpy as np
 
 from jaxvi import Status
-from jaxvi.traffic.choices import Choices
-from jaxvi.traffic.equilibrate import equilibrate, solver_diagonal, stiffness
-from jaxvi.traffic.graph import Routes, join
-from jaxvi.traffic.limits import Limits
-from jaxvi.traffic.model import Parameters
-from jaxvi.traffic.padded import pad
-from jaxvi.traffic.restricted import Options, Restricted, Room
-from jaxvi.traffic.start import Routing
+from jaxvi.traffic._paths.choices import Choices
+from jaxvi.traffic._paths.graph import Routes, join
+from jaxvi.traffic._paths.padded import pad
+from jaxvi.traffic._solve.equilibrate import equilibrate, solver_diagonal, stiffness
+from jaxvi.traffic._solve.limits import Limits
+from jaxvi.traffic._solve.model import Parameters
+from jaxvi.traffic._solve.restricted import Options, Restricted, Room
+from jaxvi.traffic._solve.start import Routing
 
 _REDUCTION = 0.05  # Each round leaves this part of its gap on the known paths,
 _LAST_STRETCH = 0.3  # but no less than this part of the gap that is asked for.

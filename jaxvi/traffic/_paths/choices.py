@@ -8,9 +8,9 @@ the sum of their demands, and split their trips in the same proportions.
 import numpy as np
 from scipy import sparse
 
-from jaxvi.traffic.checks import Values
-from jaxvi.traffic.padded import product
-from jaxvi.traffic.paths import PathSet
+from jaxvi.traffic._checks import Values
+from jaxvi.traffic._paths.padded import product
+from jaxvi.traffic._paths.pathset import PathSet
 
 
 class Choices:

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 from scipy import sparse
 
-from jaxvi.traffic.graph import Routes, join
+from jaxvi.traffic._paths.graph import Routes, join
 
 
 @functools.lru_cache(maxsize=4)

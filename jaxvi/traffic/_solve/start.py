@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic.graph import Routes
-from jaxvi.traffic.model import Parameters, Travellers
-from jaxvi.traffic.paths import PathSet
+from jaxvi.traffic._paths.graph import Routes
+from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._solve.model import Parameters, Travellers
 
 
 class Routing(NamedTuple):

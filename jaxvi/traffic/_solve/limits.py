@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic.checks import Values, array_module
-from jaxvi.traffic.model import Travellers
+from jaxvi.traffic._checks import Values, array_module
+from jaxvi.traffic._solve.model import Travellers
 
 _FIRST_PENALTY = 1.0  # in costs of a mean trip for each 100% of overflow
 _MOST_GROWTH, _MOST_RELIEF = 1e6, 8

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxvi import sets
-from jaxvi.traffic.checks import Values
-from jaxvi.traffic.choices import Choices
-from jaxvi.traffic.costs import LinkTimes
-from jaxvi.traffic.limits import Queues
-from jaxvi.traffic.padded import SignMatrix, room_for, strips_of
+from jaxvi.traffic._checks import Values
+from jaxvi.traffic._paths.choices import Choices
+from jaxvi.traffic._paths.padded import SignMatrix, room_for, strips_of
+from jaxvi.traffic._solve.costs import LinkTimes
+from jaxvi.traffic._solve.limits import Queues
 
 
 class Room(NamedTuple):

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.traffic.restricted import Restricted
+from jaxvi.traffic._solve.restricted import Restricted
 
 _FIRST_LENGTH = 0.5
 _LONGEST = 1e12

@@ -8,12 +8,12 @@ moves trips to (right, left), which is as cheap but which no search had a reason
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from jaxvi.traffic.choices import Choices
-from jaxvi.traffic.graph import join
-from jaxvi.traffic.model import Parameters
-from jaxvi.traffic.paths import PathSet
-from jaxvi.traffic.rounds import Outcome
-from jaxvi.traffic.start import Routing
+from jaxvi.traffic._paths.choices import Choices
+from jaxvi.traffic._paths.graph import join
+from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._solve.model import Parameters
+from jaxvi.traffic._solve.rounds import Outcome
+from jaxvi.traffic._solve.start import Routing
 
 _GAPS_IN_A_TIE = 30
 _CLOSEST, _LOOSEST = 1e-9, 1e-5

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 
 from jaxvi import SolveError, Status
-from jaxvi.traffic import model
-from jaxvi.traffic.checks import Values, array_module, concrete, first_invalid, frozen, is_traced
-from jaxvi.traffic.costs import TimeFunction
-from jaxvi.traffic.derivatives import Response, respond, sharpened
-from jaxvi.traffic.model import Parameters, Travellers
+from jaxvi.traffic._checks import Values, array_module, concrete, first_invalid, frozen, is_traced
+from jaxvi.traffic._paths.padded import pad
+from jaxvi.traffic._solve import model
+from jaxvi.traffic._solve.costs import TimeFunction
+from jaxvi.traffic._solve.derivatives import Response, respond, sharpened
+from jaxvi.traffic._solve.model import Parameters, Travellers
+from jaxvi.traffic._solve.progress import display
+from jaxvi.traffic._solve.rounds import Outcome, Rounds
+from jaxvi.traffic._solve.start import Routing, first_routing
 from jaxvi.traffic.network import Network
-from jaxvi.traffic.padded import pad
-from jaxvi.traffic.progress import display
 from jaxvi.traffic.result import Assignment, Record
-from jaxvi.traffic.rounds import Outcome, Rounds
 from jaxvi.traffic.scenarios import Scenarios
-from jaxvi.traffic.start import Routing, first_routing
 from jaxvi.traffic.vehicles import VehicleClass
 
 _PATH_FLOWS_AT_ONCE = 1_000_000

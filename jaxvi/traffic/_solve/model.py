@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxvi.traffic.checks import (
+from jaxvi.traffic._checks import (
     Values,
     array_module,
     concrete,
@@ -15,8 +15,8 @@ from jaxvi.traffic.checks import (
     one_for_each,
     single_number,
 )
-from jaxvi.traffic.costs import LinkTimes, link_times
-from jaxvi.traffic.graph import Graph, Routes, join
+from jaxvi.traffic._paths.graph import Graph, Routes, join
+from jaxvi.traffic._solve.costs import LinkTimes, link_times
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.vehicles import VehicleClass
 

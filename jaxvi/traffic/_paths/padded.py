@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxvi.traffic.checks import Values, is_traced
+from jaxvi.traffic._checks import Values, is_traced
 
 WIDTH = 8
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -13,14 +13,14 @@ import numpy as np
 from jax import Array
 
 from jaxvi import Problem, Status, solve, solvers
-from jaxvi.traffic.checks import Values, frozen, is_traced
-from jaxvi.traffic.choices import Choices
-from jaxvi.traffic.model import Parameters
-from jaxvi.traffic.padded import pad, product, room_for
-from jaxvi.traffic.paths import PathSet
-from jaxvi.traffic.restricted import Options, Restricted, Room
-from jaxvi.traffic.rounds import Outcome, Rounds
-from jaxvi.traffic.ties import with_tied_paths
+from jaxvi.traffic._checks import Values, frozen, is_traced
+from jaxvi.traffic._paths.choices import Choices
+from jaxvi.traffic._paths.padded import pad, product, room_for
+from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._solve.model import Parameters
+from jaxvi.traffic._solve.restricted import Options, Restricted, Room
+from jaxvi.traffic._solve.rounds import Outcome, Rounds
+from jaxvi.traffic._solve.ties import with_tied_paths
 
 _LEAST_ROOM = Room(options=512, strips=2048)
 _FEWEST_FULL_LINKS = 32

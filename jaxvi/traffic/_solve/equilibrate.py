@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxvi import AcceleratedADM, Problem, solvers
-from jaxvi.traffic.choices import Choices
-from jaxvi.traffic.costs import BPR
-from jaxvi.traffic.descent import descend
-from jaxvi.traffic.padded import pad
-from jaxvi.traffic.restricted import Restricted
+from jaxvi.traffic._paths.choices import Choices
+from jaxvi.traffic._paths.padded import pad
+from jaxvi.traffic._solve.costs import BPR
+from jaxvi.traffic._solve.descent import descend
+from jaxvi.traffic._solve.restricted import Restricted
 
 _STEPS_BETWEEN_TESTS = 8
 

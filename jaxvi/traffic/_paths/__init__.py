@@ -1,0 +1,1 @@
+"""Finding and storing paths, and the route choices that they leave open."""
