@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# A NumPy array, or a JAX tracer while a derivative is taken.
-Values = Any
+from jaxvi.traffic._types import Values
 
 
 class EntryError(ValueError):
@@ -21,6 +20,8 @@ class EntryError(ValueError):
 
 def is_traced(*trees: Any) -> bool:
     """Return whether a JAX transformation follows any of these values."""
+    if len(trees) == 1 and isinstance(trees[0], np.ndarray):  # a shortcut for the solver's steps
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
@@ -44,7 +45,7 @@ def frozen(tree: Any) -> Any:
 
 def array_module(*trees: Any) -> Any:
     """Return `jax.numpy` for traced values, and else NumPy, which always keeps float64."""
-    return jnp if is_traced(trees) else np
+    return jnp if is_traced(*trees) else np
 
 
 def one_for_each(name: str, value: Any, table: str, count: int) -> Values:

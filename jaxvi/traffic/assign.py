@@ -7,22 +7,22 @@ import jax
 import numpy as np
 
 from jaxvi import SolveError, Status
-from jaxvi.traffic._checks import Values, array_module, concrete, first_invalid, frozen, is_traced
-from jaxvi.traffic._paths.padded import pad
+from jaxvi.traffic._checks import array_module, concrete, first_invalid, frozen, is_traced
+from jaxvi.traffic._paths.travellers import Travellers
 from jaxvi.traffic._solve import model
-from jaxvi.traffic._solve.costs import TimeFunction
 from jaxvi.traffic._solve.derivatives import Response, respond, sharpened
-from jaxvi.traffic._solve.model import Parameters, Travellers
+from jaxvi.traffic._solve.model import Parameters
 from jaxvi.traffic._solve.progress import display
 from jaxvi.traffic._solve.rounds import Outcome, Rounds
 from jaxvi.traffic._solve.start import Routing, first_routing
+from jaxvi.traffic._types import TimeFunction, Values
 from jaxvi.traffic.network import Network
-from jaxvi.traffic.result import Assignment, Record
+from jaxvi.traffic.result import Arcs, Assignment, Record
 from jaxvi.traffic.scenarios import Scenarios
 from jaxvi.traffic.vehicles import VehicleClass
 
-_PATH_FLOWS_AT_ONCE = 1_000_000
-_GAP_OF_THE_MEAN = 1e-4
+_PATH_FLOWS_AT_ONCE = 1_000_000  # scenarios × paths that go through the rounds together
+_GAP_OF_THE_MEAN = 1e-4  # The mean demand only gives the scenarios their start.
 
 
 def assign(
@@ -47,10 +47,11 @@ def assign(
         network: The links and the demand.
         gap: The relative gap to reach: the total cost over that on shortest paths, less 1.
         travel_time: A JAX function from all link flows to all link times, in place of the BPR
-            times. The network's weighted tolls and lengths are added to it.
+            times. Its flows include the preload. The network's weighted tolls and lengths and
+            its turn times are added to it.
         objective: "user" for the user equilibrium, "system" for the least total cost.
         classes: Named classes of vehicles, whose demands replace the network's.
-        limit: A hard capacity for each link, infinite where there is none.
+        limit: A hard capacity for each link, preload included; infinite where there is none.
         start: An earlier result on the same links, whose paths and delays are a warm start.
         max_rounds: The most rounds of adding paths.
         progress: Whether to show a progress bar.
@@ -76,8 +77,10 @@ def assign(
         travellers, parameters = model.build(network, travel_time, objective, classes, limit)
         plain = _without_derivatives(parameters, had_float64)
         routing = first_routing(travellers, plain, plain.demand > 0, earlier)
+        rounds = Rounds(plain, plain.demand[None], routing, gap)
+        del routing  # a region's first paths take hundreds of megabytes
         with display(gap, progress) as report:
-            (outcome,) = Rounds(plain, plain.demand[None], routing, gap).run(max_rounds, report)
+            (outcome,) = rounds.run(max_rounds, report)
         return _result(network, parameters, outcome, gap)
 
 
@@ -138,7 +141,7 @@ def assign_scenarios(
 
 def _routing_of_the_mean(plain: Parameters, start: Routing, gap: float, max_rounds: int) -> Routing:
     rounds = Rounds(plain, plain.demand.mean(axis=0)[None], start, max(gap, _GAP_OF_THE_MEAN))
-    (outcome,) = rounds.run(max_rounds, lambda gap, paths: None)
+    (outcome,) = rounds.run(max_rounds)
     return outcome.routing if outcome.status == Status.CONVERGED else start
 
 
@@ -184,19 +187,19 @@ def _result(network: Network, parameters: Parameters, outcome: Outcome, gap: flo
     differentiate = is_traced(parameters) and outcome.status == Status.CONVERGED
     if differentiate:
         outcome = sharpened(outcome, frozen(parameters), gap)
-    routing, times, links = outcome.routing, parameters.times, len(network.tail)
+    routing, links = outcome.routing, len(network.tail)
     own_slots = np.arange(len(routing.paths))
     response = Response(outcome.flow, routing.delay, routing.share, routing.paths, own_slots)
     if differentiate:
         response = respond(outcome, parameters)
-    time = times.time(pad(response.flow, times.size))
-    xp = array_module(time)
-    time = xp.where(times.closed[:links], np.inf, xp.asarray(time)[:links])
+    arc_time = parameters.times.actual_time(response.flow)
+    time = array_module(arc_time).where(parameters.closed, np.inf, arc_time)[:links]
     result = Assignment(
-        flow=response.flow,
+        flow=response.flow[:links],
         time=time,
-        cost=time + model.charge(network),
-        delay=response.delay,
+        cost=time + parameters.usual_charge[:links],
+        delay=response.delay[:links],
+        arcs=Arcs(response.flow, arc_time, response.delay),
         parameters=parameters,
         split=response.split,
         record=Record(network.frozen(), outcome, response.paths, response.slot),

@@ -8,16 +8,18 @@ import numpy as np
 
 from jaxvi.traffic._checks import (
     EntryError,
-    Values,
     concrete,
     first_invalid,
     is_traced,
     one_for_each,
     single_number,
 )
-from jaxvi.traffic._nodes import Nodes, as_ids
+from jaxvi.traffic._demand import as_pairs, names_its_pairs
+from jaxvi.traffic._nodes import Nodes, as_ids, look_up
+from jaxvi.traffic._turns import turn_table
+from jaxvi.traffic._types import Positions, Values
 
-LINK_VALUES = ("free_flow_time", "capacity", "b", "power", "length", "toll", "link_type")
+LINK_VALUES = ("free_flow_time", "capacity", "b", "power", "length", "toll", "link_type", "preload")
 WEIGHTS = ("toll_weight", "distance_weight")
 
 
@@ -26,17 +28,30 @@ class Network:
 
     A link that carries the flow v costs
 
-        free_flow_time (1 + b (v / capacity)^power) + toll_weight toll + distance_weight length.
+        free_flow_time (1 + b ((v + preload) / capacity)^power)
+            + toll_weight toll + distance_weight length.
 
     Each link value is one number for all links, or one for each. A link whose time is infinite
     for every positive flow is closed.
 
     Args:
         tail, head: The node where each link starts and ends. Ids are any hashable values.
-        demand: `{(origin, destination): trips}`, or an array that goes with `origin` and
-            `destination`.
+        demand: `{(origin, destination): trips}`; a DataFrame with the origins as its index and
+            the destinations as its columns; a square array in the order of `zones`; or a vector
+            that goes with `origin` and `destination`. Empty cells of a table make no pair.
         zones: Nodes where a path may start or end, but which it may not pass through.
         link_type: Not used by the BPR cost; it is kept for cost functions of your own.
+        turns: `{(from, via, to): time}`: the time that a turn adds, where `inf` bans it. Other
+            turns, U-turns too, are free. To tell parallel links apart, name a turn by the
+            positions of its two links.
+        preload: A fixed flow on each link, such as buses. It counts towards congestion and
+            limits, but is no part of a result's `flow`.
+        link_id: An id for each link, which messages and written results repeat.
+        zone_nodes: `{zone: nodes}`, for zones that are not nodes themselves. The demand then
+            names these zones, a square array follows their order, and a trip starts and ends at
+            whichever of their nodes is cheapest.
+        positions: `{node: (x, y)}`, for maps and GeoJSON.
+        crs: The coordinate system of the positions, such as "EPSG:3735", for GeoJSON.
 
     Example:
         >>> from jaxvi import traffic
@@ -60,6 +75,7 @@ class Network:
     length: Values
     toll: Values
     link_type: Values
+    preload: Values
     demand: Values
     toll_weight: Values
     distance_weight: Values
@@ -82,14 +98,21 @@ class Network:
         toll_weight: Any = 1.0,
         distance_weight: Any = 0.0,
         zones: Iterable[Hashable] = (),
+        turns: Mapping[tuple, Any] | None = None,
+        preload: Any = 0.0,
+        link_id: Iterable[Hashable] | None = None,
+        zone_nodes: Mapping[Hashable, Iterable[Hashable]] | None = None,
+        positions: Positions | None = None,
+        crs: str | None = None,
     ) -> None:
         self.tail, self.head = _id_columns(tail=tail, head=head)
         if not len(self.tail):
             raise ValueError("the network has no links")
         self.nodes = Nodes(self.tail, self.head)
-        self.zones = as_ids("zones", zones)
-        if len(unknown := self.zones[self.nodes.find(self.zones) < 0]):
-            raise ValueError(f"zone {unknown[0]} is an unknown node: no link touches it")
+        self.link_id = None if link_id is None else _id_columns(tail=self.tail, link_id=link_id)[1]
+        self.positions, self.crs = positions, crs
+        self._set_zones(zones, zone_nodes or {})
+        self._set_turns(turns)
         self._set_values(
             free_flow_time=free_flow_time,
             capacity=capacity,
@@ -98,15 +121,16 @@ class Network:
             length=length,
             toll=toll,
             link_type=link_type,
+            preload=preload,
             toll_weight=toll_weight,
             distance_weight=distance_weight,
         )
         self._set_demand(demand, origin, destination)
 
     def replace(self, **changes: Any) -> "Network":
-        """Return the network with other link values, weights or demand.
+        """Return the network with other link values, weights, turns or demand.
 
-        The new values may be those that `jax.grad` follows. An array of demand goes with the
+        The new values may be those that `jax.grad` follows. A vector of demand goes with the
         present pairs, unless `origin` and `destination` are given too.
 
         Example:
@@ -115,13 +139,15 @@ class Network:
             >>> network.replace(toll=2, demand=3 * network.demand).demand
             array([30.])
         """
-        known = (*LINK_VALUES, *WEIGHTS, "demand", "origin", "destination")
+        known = (*LINK_VALUES, *WEIGHTS, "turns", "demand", "origin", "destination")
         if unknown := sorted(set(changes) - set(known)):
             raise TypeError(f"cannot replace {unknown[0]}; choose from {', '.join(known)}")
         new = copy.copy(self)
         origin, destination = changes.pop("origin", None), changes.pop("destination", None)
         demand = changes.pop("demand", self.demand)
-        if isinstance(demand, Mapping) or origin is not None or destination is not None:
+        if "turns" in changes:
+            new._set_turns(changes.pop("turns"))
+        if names_its_pairs(demand) or origin is not None or destination is not None:
             new._set_demand(demand, origin, destination)
         elif demand is not self.demand:
             new._set_values(demand=demand)
@@ -131,7 +157,11 @@ class Network:
     def frozen(self) -> "Network":
         """Return the network with plain numbers in place of those that a derivative follows."""
         values = {name: getattr(self, name) for name in (*LINK_VALUES, *WEIGHTS, "demand")}
-        traced = {name: concrete(value) for name, value in values.items() if is_traced(value)}
+        traced: dict[str, Any] = {
+            name: concrete(value) for name, value in values.items() if is_traced(value)
+        }
+        if is_traced(self.turn_table.time):
+            traced["turns"] = {turn: concrete(time) for turn, time in self.turns.items()}
         return self.replace(**traced) if traced else self
 
     def link(self, tail: Hashable, head: Hashable) -> int:
@@ -146,7 +176,8 @@ class Network:
 
     def name_link(self, index: int) -> str:
         """Return how messages refer to a link."""
-        return f"link {self.tail[index]} -> {self.head[index]}"
+        own_id = "" if self.link_id is None else f" (id {self.link_id[index]})"
+        return f"link {self.tail[index]} -> {self.head[index]}{own_id}"
 
     def name_pair(self, index: int) -> str:
         """Return how messages refer to an origin-destination pair."""
@@ -158,26 +189,42 @@ class Network:
             f"{concrete(self.demand).sum():.10g} trips)"
         )
 
+    def _set_zones(self, zones: Any, zone_nodes: Mapping[Hashable, Any]) -> None:
+        self.zones = as_ids("zones", zones)
+        if len(unknown := self.zones[self.nodes.find(self.zones) < 0]):
+            raise ValueError(f"zone {unknown[0]} is an unknown node: no link touches it")
+        self.zone_nodes = {
+            zone: as_ids(f"the nodes of zone {zone}", nodes).tolist()
+            for zone, nodes in zone_nodes.items()
+        }
+        for zone, nodes in self.zone_nodes.items():
+            if strays := [node for node in nodes if node not in self.nodes.number]:
+                raise ValueError(f"zone {zone} has the node {strays[0]!r}, which no link touches")
+        # The rows and columns of a square array of demand, and of skims.
+        self.zone_ids = as_ids("zones", self.zone_nodes) if self.zone_nodes else self.zones
+
+    def _set_turns(self, turns: Mapping[tuple, Any] | None) -> None:
+        turns = {} if turns is None else turns
+        self.turn_table = turn_table(turns, self.nodes)
+        self.turns = dict(turns)
+
     def _set_demand(self, demand: Any, origin: Any, destination: Any) -> None:
-        if isinstance(demand, Mapping):
-            if origin is not None or destination is not None:
-                raise ValueError("a dict of demand names its pairs; omit origin and destination")
-            if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in demand):
-                raise ValueError("the keys of demand must be (origin, destination) tuples")
-            origin, destination = ([pair[end] for pair in demand] for end in (0, 1))
-            demand = list(demand.values())
-        elif origin is None or destination is None:
-            raise ValueError("an array of demand needs origin and destination")
+        origin, destination, trips = as_pairs(demand, origin, destination, self.zone_ids)
         self.origin, self.destination = _id_columns(origin=origin, destination=destination)
         self.origin_node = self._find_ends(self.origin)
         self.destination_node = self._find_ends(self.destination)
-        self._set_values(demand=demand)
+        self._set_values(demand=trips)
 
     def _find_ends(self, ids: np.ndarray) -> np.ndarray:
-        numbers = self.nodes.find(ids)
+        """Return the numbers of nodes. Those of the zones in `zone_nodes` follow on from them."""
+        zones = {zone: k for k, zone in enumerate(self.zone_nodes, start=len(self.nodes))}
+        numbers = look_up(zones or self.nodes.number, ids)
         if (numbers < 0).any():
             index = int(np.argmin(numbers))
-            cause = f"unknown node {ids.tolist()[index]!r}, which no link touches"
+            (end,) = ids[index : index + 1].tolist()
+            cause = f"unknown node {end!r}, which no link touches"
+            if zones:
+                cause = f"zone {end!r} has no node"
             raise EntryError(f"{self.name_pair(index)} has no route: {cause}", "pair", index)
         return numbers
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable
 from pathlib import Path as FileName
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,14 +11,14 @@ from scipy import sparse
 
 from jaxvi import SolveError, Status
 from jaxvi.traffic import plot as flow_map
-from jaxvi.traffic._checks import Values, array_module, concrete
+from jaxvi.traffic._checks import concrete
 from jaxvi.traffic._paths.padded import product
 from jaxvi.traffic._paths.pathset import PathSet
-from jaxvi.traffic._solve.costs import BPR
-from jaxvi.traffic._solve.model import Parameters, Travellers
+from jaxvi.traffic._paths.travellers import Travellers
+from jaxvi.traffic._solve.model import Parameters
 from jaxvi.traffic._solve.rounds import Outcome
+from jaxvi.traffic._types import FilePath, Positions, Values
 from jaxvi.traffic.files import writers
-from jaxvi.traffic.files.text import FilePath
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.views import Pairs, Paths
 
@@ -50,13 +50,21 @@ class Record:
         return self.outcome.routing.travellers
 
 
+class Arcs(NamedTuple):
+    """The values of the links and then of the listed turns. A closed one has the time 0 here."""
+
+    flow: Values
+    time: Values
+    delay: Values
+
+
 class Assignment(eqx.Module):
     """A traffic equilibrium. Link arrays follow the network's order of links.
 
     It is a pytree, so a loss may return it as auxiliary output for the next warm start.
 
     Attributes:
-        flow: The flow on each link, in car equivalents.
+        flow: The flow on each link, in car equivalents, without the preload.
         time: The travel time of each link.
         cost: The travel time plus the weighted toll and length.
         delay: The multiplier of each link's `limit`: the wait in its queue, or the toll, in units
@@ -67,6 +75,7 @@ class Assignment(eqx.Module):
     time: Values
     cost: Values
     delay: Values
+    arcs: Arcs
     parameters: Parameters
     split: Values
     record: Record = eqx.field(static=True)
@@ -111,22 +120,18 @@ class Assignment(eqx.Module):
 
     @property
     def total_time(self) -> Values:
-        """The sum of flow × travel time over the links."""
-        return self.flow @ self._if_open(self.time)
+        """The sum of flow × travel time over the links and turns. The preload's is left out."""
+        return self.arcs.flow @ self.arcs.time
 
     @property
     def beckmann(self) -> Values:
         """The sum of the integrals of the BPR costs, which a user equilibrium minimises."""
-        bpr, links = self.parameters.times.actual, len(self.flow)
-        if not isinstance(bpr, BPR):
+        parameters, links = self.parameters, len(self.flow)
+        if not parameters.times.is_bpr:
             raise ValueError("the Beckmann objective is known only for the BPR travel times")
-        free, power = self._if_open(bpr.free_flow_time[:links]), bpr.power[:links]
-        mean_time = free + (self._if_open(self.time) - free) / (1 + power)
-        classes = zip(
-            self.class_flow.values(), self.parameters.pce, self.parameters.charge, strict=True
-        )
-        charged = sum(pce * (own @ charge) for own, pce, charge in classes)
-        return self.flow @ mean_time + charged
+        classes = zip(self.class_flow.values(), parameters.pce, parameters.charge, strict=True)
+        charged = sum(pce * (own @ charge[:links]) for own, pce, charge in classes)
+        return parameters.times.actual.integral(self.arcs.flow).sum() + charged
 
     @property
     def class_flow(self) -> dict[Hashable, Values]:
@@ -134,7 +139,7 @@ class Assignment(eqx.Module):
         travellers, paths = self.record.travellers, self.record.paths
         flow, own_class = self._path_flow(), travellers.pair_class[paths.pair]
         return {
-            name: product(paths.incidence.T, flow * (own_class == k))
+            name: paths.incidence.load(flow * (own_class == k))[: len(self.flow)]
             for k, name in enumerate(travellers.names)
         }
 
@@ -152,8 +157,8 @@ class Assignment(eqx.Module):
         travellers, paths = self.record.travellers, self.record.paths
         entries = (np.ones(len(paths)), (paths.pair, np.arange(len(paths))))
         members = sparse.csr_array(entries, (len(travellers), len(paths)))
-        apart = travellers.gather("origin_node") != travellers.gather("destination_node")
-        no_route = np.where(apart & (paths.routes.length[paths.first] == 0), np.inf, 0)
+        is_empty = paths.routes.pieces.length[paths.first] == 0
+        no_route = np.where(is_empty & ~travellers.stays, np.inf, 0)
         share = self.split[self.record.slot]
         time, cost = (product(members, share * v) + no_route for v in self._path_time_and_cost())
         names = np.fromiter(travellers.names, object)[travellers.pair_class]
@@ -168,7 +173,7 @@ class Assignment(eqx.Module):
             raise ValueError(f"link must be (tail, head) or from 0 to {len(network.tail) - 1}")
         travellers, paths = self.record.travellers, self.record.paths
         flow = self._path_flow()
-        crossing = paths.incidence @ (np.arange(len(network.tail)) == link)
+        crossing = paths.incidence.along(1.0 * (np.arange(self.parameters.arc_count) == link))
         rows = np.flatnonzero(crossing * concrete(flow))
         ends = (
             travellers.gather(end)[paths.pair[rows]].tolist() for end in ("origin", "destination")
@@ -195,16 +200,12 @@ class Assignment(eqx.Module):
         usual = "tntp" if FileName(path).suffix.lower() == ".tntp" else "csv"
         writers.write_text(path, self.as_text(layout or usual))
 
-    def plot(self, positions: flow_map.Positions, ax: Any = None) -> Any:
+    def plot(self, positions: Positions, ax: Any = None) -> Any:
         """Draw the flows, with the nodes at `{node: (x, y)}`, and return the Matplotlib axes."""
         return flow_map.draw(self.record.network, concrete(self.flow), positions, ax)
 
     def __repr__(self) -> str:
         return f"Assignment({self.status.name}, gap={self.gap:.2e}, rounds={self.rounds})"
-
-    def _if_open(self, values: Values) -> Values:
-        closed = self.parameters.times.closed[: len(self.flow)]
-        return array_module(values).where(closed, 0, values)
 
     def _trips(self) -> Values:
         pair_class = self.record.travellers.pair_class
@@ -216,8 +217,6 @@ class Assignment(eqx.Module):
     def _path_time_and_cost(self) -> tuple[Values, Values]:
         travellers, paths = self.record.travellers, self.record.paths
         own_class = travellers.pair_class[paths.pair]
-        time = product(paths.incidence, self._if_open(self.time))
-        extras = (
-            product(paths.incidence, charge + self.delay) for charge in self.parameters.charge
-        )
+        time = paths.incidence.along(self.arcs.time)
+        extras = (paths.incidence.along(own + self.arcs.delay) for own in self.parameters.charge)
         return time, time + sum(extra * (own_class == k) for k, extra in enumerate(extras))

@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 
 from jaxvi import SolveError
-from jaxvi.traffic._checks import Values, array_module
+from jaxvi.traffic._checks import array_module
+from jaxvi.traffic._types import Values
 from jaxvi.traffic.result import Assignment
 
 

@@ -11,10 +11,11 @@ class VehicleClass:
 
     Attributes:
         demand: Trips for each of the network's pairs; or for pairs of this class's own, given
-            as `{(origin, destination): trips}` or with `origin` and `destination`.
+            in any form that `Network` takes.
         value_of_time: The toll that a unit of time is worth. By default tolls count with the
             network's `toll_weight`.
         pce: The passenger-car equivalents that one vehicle adds to a link's flow.
+        banned: True for each link that the class may not use.
 
     Example:
         >>> from jaxvi import traffic
@@ -34,3 +35,4 @@ class VehicleClass:
     pce: Any = 1.0
     origin: Iterable[Hashable] | None = None
     destination: Iterable[Hashable] | None = None
+    banned: Any = None

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic._checks import Values
 from jaxvi.traffic._paths.pathset import PathSet
-from jaxvi.traffic._solve.model import Travellers
+from jaxvi.traffic._paths.travellers import Travellers
+from jaxvi.traffic._types import Values
 
 
 class Pairs(NamedTuple):
@@ -52,7 +52,7 @@ class Paths(Sequence[Path]):
         self, travellers: Travellers, paths: PathSet, flow: Values, time: Values, cost: Values
     ) -> None:
         self._travellers, self._paths = travellers, paths
-        self._origin = travellers.gather("origin").tolist()
+        self._ends = travellers.gather("origin"), travellers.gather("destination")
         self.pair, self.flow, self.time, self.cost = paths.pair, flow, time, cost
 
     def __len__(self) -> int:
@@ -62,11 +62,13 @@ class Paths(Sequence[Path]):
         k = range(len(self))[index]
         if isinstance(k, range):
             return [self[each] for each in k]
-        links, pair = self._paths.links(k), self.pair[k]
-        nodes = [self._origin[pair], *self._travellers.networks[0].head[links].tolist()]
+        network, arcs, pair = self._travellers.networks[0], self._paths.arcs(k), self.pair[k]
+        links = arcs[arcs < len(network.tail)]
+        origin, destination = (ids.item(pair) for ids in self._ends)
+        nodes = network.tail[links[:1]].tolist() + network.head[links].tolist() or [origin]
         name = self._travellers.names[self._travellers.pair_class[pair]]
         values = self.flow[k], self.time[k], self.cost[k]
-        return Path(nodes[0], nodes[-1], name, nodes, links.tolist(), *values)
+        return Path(origin, destination, name, nodes, links.tolist(), *values)
 
     def __repr__(self) -> str:
         return f"Paths({len(self)} in use)"

@@ -1,75 +1,134 @@
 """The route choices that a set of paths leaves open, without their repetitions.
 
 Most pairs have one path and nothing to choose. Of the others, many choose between the same
-detours and differ only in the links that all their paths share. Such pairs make one choice, with
+detours and differ only in the arcs that all their paths share. Such pairs make one choice, with
 the sum of their demands, and split their trips in the same proportions.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from jaxvi.traffic._checks import Values
-from jaxvi.traffic._paths.padded import product
+from jaxvi.traffic._paths.padded import pad
 from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._paths.pieces import Incidence
+from jaxvi.traffic._types import Matrix, Values
+
+
+class Choosers(NamedTuple):
+    """Pairs with several paths: how many each has, and its choice, numbered from 0."""
+
+    pair: np.ndarray
+    count: np.ndarray
+    choice: np.ndarray
+
+    @staticmethod
+    def of(paths: PathSet, pair_class: np.ndarray) -> "Choosers":
+        """Find the pairs with several paths, and those among them that make the same choice."""
+        count = np.diff(paths.first, append=len(paths))
+        pair = np.flatnonzero(count > 1)
+        _, choice = np.unique(_signatures(paths, pair_class)[pair], return_inverse=True)
+        return Choosers(pair, count[pair], choice)
+
+    @property
+    def example(self) -> np.ndarray:
+        """For each choice, the position of one pair that makes it."""
+        example = np.empty(self.choice.max(initial=-1) + 1, int)
+        example[self.choice] = np.arange(len(self.choice))
+        return example
+
+    def of_choices(self, chosen: np.ndarray) -> "Choosers":
+        """Return the pairs whose choice is marked."""
+        rows = np.flatnonzero(chosen[self.choice])
+        renumbered = np.cumsum(chosen) - 1
+        return Choosers(self.pair[rows], self.count[rows], renumbered[self.choice[rows]])
 
 
 class Choices:
     """Choices, each with one option for each path of its pairs.
 
     Attributes:
+        count: The number of choices. The length is that of the options.
         choice: For each option, the choice that it belongs to.
-        vehicle_class: For each option, the class of its vehicles.
-        detours: Options by links: what a vehicle adds to each link by leaving the first option.
-        loads: The transpose of `detours`.
-        members: Choices by pairs: 1 where the pair makes the choice.
-        open_paths: The paths whose pair has a choice.
+        first: For each choice, its first option.
+        detours: Options by arcs: what a vehicle adds to each arc by leaving the first option.
+        open_paths: The paths of the pairs that choose.
         option: The option of each of these paths.
     """
 
-    def __init__(self, paths: PathSet, pair_class: np.ndarray) -> None:
-        count = np.diff(paths.first, append=len(paths))
-        pairs = np.flatnonzero(count > 1)
-        signature = _signatures(paths, pair_class)[pairs]
-        _, example, pair_choice = np.unique(signature, return_index=True, return_inverse=True)
-        example = pairs[example]
-        start = np.cumsum(count[example]) - count[example]
+    def __init__(
+        self, paths: PathSet, pair_class: np.ndarray, choosers: Choosers | None = None
+    ) -> None:
+        choosers = Choosers.of(paths, pair_class) if choosers is None else choosers
+        example = choosers.example
+        size, example_pair = choosers.count[example], choosers.pair[example]
+        self.count, self._choosers = len(example), choosers
+        self.choice = np.repeat(np.arange(self.count), size)
+        self.first = np.cumsum(size) - size
+        self._class = pair_class[example_pair][self.choice]
 
-        self.choice = np.repeat(np.arange(len(example)), count[example])
-        self.vehicle_class = pair_class[example][self.choice]
-        reference = paths.first[example][self.choice]
-        own = reference + np.arange(len(self.choice)) - start[self.choice]
-        self.detours = paths.incidence[own] - paths.incidence[reference]
-        self.loads = self.detours.T.tocsr()
-        self.members = sparse.csr_array(
-            (np.ones(len(pairs)), (pair_choice, pairs)), (len(example), len(count))
+        first_path = paths.first[example_pair]
+        own = paths.routes.pieces.take(_ranges(first_path, size))
+        reference = paths.routes.pieces.take(first_path[self.choice])
+        width = len(paths.pieces)
+        self.detours = _without_idle_pieces(
+            own.matrix(width, float) - reference.matrix(width, float), paths
         )
-        self.open_paths = np.flatnonzero(count[paths.pair] > 1)
-        shift = np.repeat(start[pair_choice] - paths.first[pairs], count[pairs])
-        self.option = self.open_paths + shift
+        self.unsigned_detours = self.detours.unsigned()
+
+        self.open_paths = _ranges(paths.first[choosers.pair], choosers.count)
+        self.option = _ranges(self.first[choosers.choice], choosers.count)
+        self._open_pairs = np.repeat(choosers.pair, choosers.count)
 
     def __len__(self) -> int:
         return len(self.choice)
 
-    def pool(self, path_flow: np.ndarray) -> np.ndarray:
-        """Return the flow of each option, for each row of path flows."""
-        entries = (np.ones(len(self.option)), (self.option, self.open_paths))
-        return (sparse.csr_array(entries, (len(self), path_flow.shape[1])) @ path_flow.T).T
+    def members(self, pair_count: int) -> sparse.csr_array:
+        """Return choices by pairs: 1 where the pair makes the choice."""
+        pair, _, choice = self._choosers
+        return sparse.csr_array((np.ones(len(pair)), (choice, pair)), (self.count, pair_count))
 
-    def spread(self, option_flow: np.ndarray, share: np.ndarray) -> None:
+    def option_flow(self, share: np.ndarray, demand: np.ndarray) -> np.ndarray:
+        """Return the flow of each option, from the shares of paths and the demands of pairs."""
+        flow = share[self.open_paths] * demand[self._open_pairs]
+        return np.bincount(self.option, flow, len(self))
+
+    def total(self, option_flow: np.ndarray) -> np.ndarray:
+        """Return the flow of each choice."""
+        return np.bincount(self.choice, option_flow, self.count)
+
+    def set_shares(self, share: np.ndarray, option_flow: np.ndarray) -> None:
         """Set the shares of paths to those of their options, wherever a choice has trips."""
-        option_flow = option_flow[: len(self)]
-        total = np.bincount(self.choice, option_flow)[self.choice][self.option]
+        total = self.total(option_flow)[self.choice][self.option]
         made = total > 0
         share[self.open_paths[made]] = option_flow[self.option[made]] / total[made]
 
     def charges(self, charge: Values, size: int) -> Values:
-        """Return what each option pays more than the first, from the link charges by class."""
-        detours, links = self.detours, charge.shape[1]
-        columns = detours.indices + links * np.repeat(self.vehicle_class, np.diff(detours.indptr))
-        by_class = sparse.csr_array(
-            (detours.data, columns, detours.indptr), (len(self), charge.size)
-        )
-        return product(by_class, charge.reshape(-1), size)
+        """Return what each option pays more than the first, from the arcs' charges by class."""
+        if len(charge) == 1:
+            return self.detours.along(charge[0], size)
+        own_class = pad(self._class, size)
+        return sum((own_class == k) * self.detours.along(own, size) for k, own in enumerate(charge))
+
+
+def _ranges(start: np.ndarray, length: np.ndarray) -> np.ndarray:
+    """Return the ranges with these starts and lengths, one after another."""
+    return np.arange(length.sum()) + (start - length.cumsum() + length).repeat(length)
+
+
+def _without_idle_pieces(detours: Matrix, paths: PathSet) -> Incidence:
+    """Keep a column for each arc, but only for those long pieces that some detour has."""
+    arc_count = paths.pieces.arc_count
+    if len(paths.pieces) == arc_count:
+        return Incidence(detours, None)
+    detours = sparse.csr_array(detours)
+    kept = np.arange(len(paths.pieces)) < arc_count
+    kept[detours.indices] = True
+    column = (np.cumsum(kept, dtype=np.int32) - 1)[detours.indices]
+    rows = sparse.csr_array((detours.data, column, detours.indptr), (detours.shape[0], kept.sum()))
+    long = paths.pieces.arcs.take(np.flatnonzero(kept)[arc_count:])
+    return Incidence(rows, long.matrix(arc_count, float))
 
 
 def _signatures(paths: PathSet, pair_class: np.ndarray) -> np.ndarray:

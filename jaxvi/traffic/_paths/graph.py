@@ -1,121 +1,106 @@
-"""Shortest paths that do not pass through zones."""
-
-from collections.abc import Iterator
-from typing import NamedTuple
+"""A network as a plain graph, in which every path obeys its zones and turns."""
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
+from jaxvi.traffic._paths.pieces import Lists
 from jaxvi.traffic.network import Network
 
-# Trees are grown for so many origins at once that their tables have about this many cells.
-_CELLS_AT_ONCE = 2_000_000
-
-
-class Routes(NamedTuple):
-    """Paths laid end to end: path k serves `pair[k]` with its next `length[k]` of `links`."""
-
-    pair: np.ndarray
-    length: np.ndarray
-    links: np.ndarray
-
-    def take(self, rows: np.ndarray) -> "Routes":
-        length = self.length[rows]
-        entries = np.repeat(np.cumsum(self.length)[rows] - np.cumsum(length), length)
-        entries += np.arange(len(entries))
-        return Routes(self.pair[rows], length, self.links[entries])
-
-
-def join(parts: list[Routes]) -> Routes:
-    """Return the paths of all the parts, in order."""
-    nothing = Routes(np.zeros(0, int), np.zeros(0, int), np.zeros(0, np.int32))
-    return Routes(*(np.concatenate(arrays) for arrays in zip(nothing, *parts, strict=True)))
+FREE = -1  # the arc of an edge that only joins parts of one node, and costs nothing
 
 
 class Graph:
-    """The links of a network, ready for repeated searches between fixed pairs.
+    """Vertices, and edges that each stand for an arc or are free.
 
-    The links out of a zone leave from a copy of it that no link enters, so that no path can pass
-    through. Parallel links make one edge, which stands for the cheapest of them.
+    Most nodes are one vertex. Three kinds need more:
+
+    - The links out of a zone leave from a second vertex that no link enters, so that no path can
+      pass through.
+    - At a junction with listed turns, each link has a vertex of its own, and each turn is an edge.
+    - A zone with several nodes has one vertex that leads to them and one that they lead to.
+
+    Attributes:
+        size: The number of vertices.
+        departure, arrival: The vertex where trips start and end, by `Network.origin_node`.
+        tail, head, arc: For each edge, its vertices and its arc.
     """
 
     def __init__(self, network: Network) -> None:
         nodes = network.nodes
-        zones = np.unique(nodes.find(network.zones))
-        self._size = len(nodes) + len(zones)
-        departure = np.arange(len(nodes))
-        departure[zones] = len(nodes) + np.arange(len(zones))
+        self.size = len(nodes)
+        self._edges: list[tuple[np.ndarray, ...]] = []
+        is_zone, is_junction = np.zeros((2, len(nodes)), bool)
+        is_zone[nodes.find(network.zones)] = True
+        is_junction[nodes.head[network.turn_table.inbound]] = True
+        is_junction &= ~is_zone
 
-        keys = departure[nodes.tail] * self._size + nodes.head
-        edges, self._edge = np.unique(keys, return_inverse=True)
-        self._first_link = np.searchsorted(np.sort(self._edge), np.arange(len(edges)))
-        self._edge_tail, self._edge_head = np.divmod(edges, self._size)
-        self._row_start = np.searchsorted(self._edge_tail, np.arange(self._size + 1))
+        self.arrival = np.arange(len(nodes))
+        self.departure = self._split(self.arrival, is_zone | is_junction)
+        link_start = self._split(self.departure[nodes.tail], is_junction[nodes.tail])
+        link_end = self._split(nodes.head, is_junction[nodes.head])
+        self._connect(link_start, link_end, np.arange(len(link_start)))
+        if is_junction.any():
+            self._add_turns(network, is_junction, link_start, link_end)
+        if network.zone_nodes:
+            self._add_zones(network)
 
-        self._sources, self._tree = np.unique(departure[network.origin_node], return_inverse=True)
-        stays = network.origin_node == network.destination_node
-        self._target = np.where(stays, self._sources[self._tree], network.destination_node)
-        self._groups = list(self._group_pairs())
-
-    def search(self, cost: np.ndarray, bound: np.ndarray) -> tuple[np.ndarray, Routes]:
-        """Return each pair's least cost, and a shortest path where that is below its `bound`."""
-        link = np.lexsort((cost, self._edge))[self._first_link]
-        matrix = sparse.csr_array(
-            (cost[link], self._edge_head.astype(np.int32), self._row_start.astype(np.int32)),
-            shape=(self._size, self._size),
+        self.tail, self.head, self.arc = map(np.concatenate, zip(*self._edges, strict=True))
+        # A sparse matrix has one entry for all parallel edges.
+        self._entries, self._entry = np.unique(
+            self.tail * self.size + self.head, return_inverse=True
         )
-        least = np.empty(len(self._target))
-        found = []
-        for trees, pairs in self._groups:
-            distance, parent = _grow_trees(matrix, self._sources[trees])
-            tree = self._tree[pairs] - trees.start
-            least[pairs] = distance[tree, self._target[pairs]]
-            wanted = least[pairs] < bound[pairs]
-            if wanted.any():
-                found.append(self._trace(parent, link, tree[wanted], pairs[wanted]))
-        return least, join(found)
+        self._first_edge = np.searchsorted(np.sort(self._entry), np.arange(len(self._entries)))
+        rows, columns = np.divmod(self._entries, self.size)
+        row_start = np.searchsorted(rows, np.arange(self.size + 1))
+        self._pattern = columns.astype(np.int32), row_start.astype(np.int32)
+        self._sorted_arcs = self.arc[np.argsort(self._entry)]
 
-    def _group_pairs(self) -> Iterator[tuple[slice, np.ndarray]]:
-        count = max(1, _CELLS_AT_ONCE // max(self._size, len(self._edge_head)))
-        order = np.argsort(self._tree, kind="stable")
-        firsts = np.arange(0, len(self._sources) + count, count)
-        cuts = np.searchsorted(self._tree[order], firsts)
-        for first, begin, end in zip(firsts, cuts, cuts[1:], strict=False):
-            yield slice(first, first + count), order[begin:end]
+    def weighted(self, cost: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """Return the matrix of edge costs, and the cheapest arc behind each of its entries."""
+        cost, arcs = np.append(cost, 0), self._sorted_arcs  # FREE picks the appended 0
+        if len(self._entries) < len(self.arc):
+            arcs = self.arc[np.lexsort((cost[self.arc], self._entry))[self._first_edge]]
+        return sparse.csr_array((cost[arcs], *self._pattern), (self.size, self.size)), arcs
 
-    def _trace(
-        self, parent: np.ndarray, link: np.ndarray, tree: np.ndarray, pairs: np.ndarray
-    ) -> Routes:
-        """Walk back from all the destinations at once, one link a pass."""
-        row, edge = np.nonzero(parent[:, self._edge_head] == self._edge_tail[None, :])
-        entering = np.full(parent.size, -1, np.int32)
-        entering[row * self._size + self._edge_head[edge]] = link[edge]
-        previous = (parent + self._size * np.arange(len(parent))[:, None]).ravel()
+    def arcs_between(self, tail: np.ndarray, head: Lists, entry_arc: np.ndarray) -> Lists:
+        """Turn lists of edges, given by their tails and heads, into lists of arcs."""
+        arcs = entry_arc[np.searchsorted(self._entries, tail * np.int64(self.size) + head.items)]
+        lists, is_paid = Lists(head.length, arcs), arcs != FREE
+        return lists if is_paid.all() else lists.where(is_paid)
 
-        walking, cell = np.arange(len(pairs)), tree * self._size + self._target[pairs]
-        length = np.zeros(len(pairs), int)
-        passes = []
-        while len(walking):
-            links = entering[cell]
-            going = links >= 0
-            walking, cell = walking[going], previous[cell[going]]
-            passes.append((walking, links[going]))
-            length[walking] = len(passes)
+    def _new_vertices(self, count: int) -> np.ndarray:
+        self.size += count
+        return np.arange(self.size - count, self.size)
 
-        end = np.cumsum(length)
-        ordered = np.empty(end[-1], np.int32)
-        for back, (walked, links) in enumerate(passes, start=1):
-            ordered[end[walked] - back] = links
-        return Routes(pairs, length, ordered)
+    def _split(self, vertices: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Return the vertices with a new one in place of each that is chosen."""
+        vertices = vertices.copy()
+        vertices[chosen] = self._new_vertices(int(chosen.sum()))
+        return vertices
 
+    def _connect(self, tail: np.ndarray, head: np.ndarray, arc: np.ndarray | int = FREE) -> None:
+        self._edges.append((tail, head, np.broadcast_to(arc, tail.shape)))
 
-def _grow_trees(matrix: sparse.csr_array, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    method = csgraph.dijkstra if matrix.data.min() >= 0 else csgraph.johnson
-    try:
-        return method(matrix, indices=sources, return_predecessors=True)
-    except csgraph.NegativeCycleError:
-        raise ValueError(
-            "a cycle of links has a negative cost, so no path is the shortest; "
-            "raise the negative tolls or times"
-        ) from None
+    def _add_turns(
+        self, network: Network, is_junction: np.ndarray, start: np.ndarray, end: np.ndarray
+    ) -> None:
+        nodes = network.nodes
+        entering, leaving = is_junction[nodes.head], is_junction[nodes.tail]
+        self._connect(end[entering], self.arrival[nodes.head[entering]])
+        self._connect(self.departure[nodes.tail[leaving]], start[leaving])
+        exits = Lists(np.bincount(nodes.tail, minlength=len(nodes)), np.argsort(nodes.tail))
+        outbound = exits.take(nodes.head[entering])
+        inbound = np.repeat(np.flatnonzero(entering), outbound.length)
+        turn = network.turn_table.find(inbound, outbound.items)
+        arc = np.where(turn < 0, FREE, len(start) + turn)
+        self._connect(end[inbound], start[outbound.items], arc)
+
+    def _add_zones(self, network: Network) -> None:
+        members = list(network.zone_nodes.values())
+        zone = np.repeat(np.arange(len(members)), [len(nodes) for nodes in members])
+        node = np.array([network.nodes.number[node] for nodes in members for node in nodes], int)
+        sources, sinks = self._new_vertices(len(members)), self._new_vertices(len(members))
+        self._connect(sources[zone], self.departure[node])
+        self._connect(self.arrival[node], sinks[zone])
+        self.departure = np.concatenate([self.departure, sources])
+        self.arrival = np.concatenate([self.arrival, sinks])

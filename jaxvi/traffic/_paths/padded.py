@@ -1,5 +1,6 @@
 """Sparse matrices for JAX, padded to a few sizes so that a new matrix rarely needs compiling."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,11 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxvi.traffic._checks import Values, is_traced
+from jaxvi.traffic._checks import is_traced
+from jaxvi.traffic._types import Matrix, Values
 
 WIDTH = 8
+_ENTRIES_AT_ONCE = 2_000_000
 _IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -31,9 +34,9 @@ def pad(values: Values, size: int, fill: float = 0) -> Values:
     return padded
 
 
-def strips_of(matrix: sparse.csr_array) -> np.ndarray:
-    """Return how many strips each row of a matrix fills."""
-    return -(-np.diff(matrix.indptr) // WIDTH)
+def strips_of(entries: np.ndarray) -> np.ndarray:
+    """Return how many strips the rows of a matrix fill, from their numbers of entries."""
+    return -(-entries // WIDTH)
 
 
 class SignMatrix(eqx.Module):
@@ -43,23 +46,24 @@ class SignMatrix(eqx.Module):
     scattering every entry. An entry is a position in the vector (v, -v, 0).
     """
 
-    entries: Array
-    rows: Array
+    entries: Values
+    rows: Values
     height: int = eqx.field(static=True)
 
     @staticmethod
-    def of(matrix: sparse.csr_array, shape: tuple[int, int], room: int) -> "SignMatrix":
-        """Pad a matrix to a larger shape and to `room` strips."""
-        strips = strips_of(matrix)
+    def of(matrix: sparse.sparray, shape: tuple[int, int], room: int) -> "SignMatrix":
+        """Pad a CSR matrix, or the transpose of a CSC one, to a shape and to `room` strips."""
+        length = np.diff(matrix.indptr)
+        strips = strips_of(length)
         shift = WIDTH * (np.cumsum(strips) - strips) - matrix.indptr[:-1]
-        places = np.arange(matrix.nnz) + np.repeat(shift, np.diff(matrix.indptr))
-        entries = np.full(room * WIDTH, 2 * shape[1], np.int32)
-        entries[places] = matrix.indices + shape[1] * (matrix.data < 0)
+        places = np.repeat(shift, length)
+        places += np.arange(len(places))
+        entries = np.full((room, WIDTH), 2 * shape[1], np.int32)
+        entries.ravel()[places] = matrix.indices + np.int32(shape[1]) * (matrix.data < 0)
         # Empty strips that all fell on one row would have to be added one after another.
         rows = np.arange(room, dtype=np.int32) % shape[0]
         rows[: strips.sum()] = np.repeat(np.arange(len(strips)), strips)
-        by_place = entries.reshape(room, WIDTH).T.copy()
-        return SignMatrix(jax.device_put(by_place), jax.device_put(rows), shape[0])
+        return SignMatrix(entries.T.copy(), rows, shape[0])
 
     @jax.jit
     def __matmul__(self, vector: Array) -> Array:
@@ -68,11 +72,24 @@ class SignMatrix(eqx.Module):
         return jnp.zeros(self.height, vector.dtype).at[self.rows].add(sums, **_IN_RANGE)
 
 
-def product(matrix: sparse.sparray, vector: Values, height: int | None = None) -> Values:
-    """Multiply a matrix of 1 and -1 by plain or traced numbers, which may be padded."""
-    height = matrix.shape[0] if height is None else height
+def product(matrix: Matrix, vector: Values, height: int | None = None) -> Values:
+    """Multiply a matrix of 1 and -1 by plain or traced numbers, and pad the result."""
     if not is_traced(vector):
-        return pad(matrix @ np.asarray(vector)[: matrix.shape[1]], height)
-    matrix = matrix.tocsr()
-    room = room_for(strips_of(matrix).sum(), least=1024)
+        result = _plain_product(matrix, np.asarray(vector))
+        return result if height is None else pad(result, height)
+    height = matrix.shape[0] if height is None else height
+    matrix = sparse.csr_array(matrix)
+    room = room_for(strips_of(np.diff(matrix.indptr)).sum(), least=1024)
     return SignMatrix.of(matrix, (height, len(vector)), room) @ vector
+
+
+def _plain_product(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
+    """Multiply slice by slice, as SciPy widens each one-byte entry to the vector's eight."""
+    if matrix.dtype != np.int8 or matrix.nnz <= _ENTRIES_AT_ONCE:
+        return matrix @ vector
+    rows = matrix if matrix.format == "csr" else matrix.T
+    cuts = np.linspace(0, rows.shape[0], 2 + matrix.nnz // _ENTRIES_AT_ONCE).astype(int)
+    slices = [slice(*ends) for ends in itertools.pairwise(cuts)]
+    if rows is matrix:
+        return np.concatenate([rows[part] @ vector for part in slices])
+    return sum(rows[part].T @ vector[part] for part in slices)

@@ -1,111 +1,164 @@
-"""Travel times as JAX functions of all link flows."""
+"""Travel times as functions of the flows on all arcs."""
 
-from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvi import Problem, solvers
-from jaxvi.traffic._checks import Values, concrete
+from jaxvi.traffic._checks import array_module, concrete
 from jaxvi.traffic._paths.padded import pad, room_for
+from jaxvi.traffic._types import TimeFunction, Values
 from jaxvi.traffic.network import Network
-
-TimeFunction = Callable[[Array], Array]
 
 # Times are taken at no less than this flow, where fractional powers still have finite slopes.
 _LEAST_FLOW = 1e-30
-_FEWEST_LINKS = 128
+_FEWEST_ARCS = 128
+_SECANT = 1e-5  # the part of a flow over which the slope of a BPR time is taken
 
 
-class BPR(eqx.Module):
-    """t0 (1 + b (v / capacity)^power), which is infinite on a closed link."""
+class BPR(NamedTuple):
+    """base + rise ((v + preload) / capacity)^power, in NumPy or JAX. A closed arc gets 0.
 
-    free_flow_time: Values
+    Attributes:
+        stretch: None for the time. For the marginal time, the derivative of v × time, the power.
+    """
+
+    base: Values
+    rise: Values
     capacity: Values
-    b: Values
     power: Values
+    preload: Values
+    stretch: Values | None = None
 
-    def __call__(self, flow: Array) -> Array:
-        # Each infinity is swapped out before it is used, or it would make a derivative NaN.
-        congests = (self.free_flow_time > 0) & (self.b > 0) & (self.power > 0)
-        closed = jnp.isinf(self.free_flow_time) | (congests & (self.capacity == 0))
-        sized = (self.capacity > 0) & jnp.isfinite(self.capacity)
-        load = flow / jnp.where(sized, self.capacity, 1)
-        crowding = jnp.where(sized, jnp.where(sized, load, 1) ** self.power, self.power == 0)
-        time = jnp.where(closed, 0, self.free_flow_time) * (1 + self.b * crowding)
-        return jnp.where(closed, jnp.inf, time)
+    def __call__(self, flow: Values) -> Values:
+        volume = _positive(flow) + self.preload
+        congestion = self.rise * (volume / self.capacity) ** self.power
+        if self.stretch is not None:
+            congestion = congestion * (1 + self.stretch * (1 - self.preload / volume))
+        return self.base + congestion
 
-    def marginal(self) -> "BPR":
-        """Return the derivative of flow × time, which has the same form."""
-        return BPR(self.free_flow_time, self.capacity, self.b * (1 + self.power), self.power)
+    def integral(self, flow: Values) -> Values:
+        """Return the integral of each time from 0 to its flow."""
+
+        def antiderivative(own: Values) -> Values:
+            return (self(own) - self.base) * (own + self.preload) / (1 + self.power)
+
+        return self.base * flow + antiderivative(flow) - antiderivative(np.zeros(len(flow)))
 
 
-class LinkTimes(eqx.Module):
-    """The times of links, as a pytree whose leaves are all the numbers that they depend on.
+class ArcTimes(NamedTuple):
+    """The times of arcs, as a pytree whose leaves are all the numbers that they depend on.
 
-    Its vectors are padded with idle links, so that networks of like size share compiled code.
+    Compiled code sees vectors padded with idle arcs, so that networks of like size share it. BPR
+    times also run on the host, so they are only padded on request.
 
     Attributes:
         actual: The travel times.
         perceived: The times that routes are chosen by: for a system optimum, the marginal ones.
-        closed: The links of infinite time. Both methods give them 0, as no path uses them.
+        closed: The arcs of infinite time. The methods give them 0, as no path uses them.
     """
 
-    actual: TimeFunction
-    perceived: TimeFunction
+    actual: Any
+    perceived: Any
     closed: np.ndarray
 
     @property
     def size(self) -> int:
         return len(self.closed)
 
-    @jax.jit
-    def time(self, flow: Array) -> Array:
-        return jnp.where(self.closed, 0.0, self.actual(_positive(flow)))
+    @property
+    def is_bpr(self) -> bool:
+        return isinstance(self.actual, BPR)
 
-    def felt(self, flow: Array) -> Array:
-        return jnp.where(self.closed, 0.0, self.perceived(_positive(flow)))
+    def padded(self) -> "ArcTimes":
+        """Return the times as compiled code takes them."""
+        if not self.is_bpr:
+            return self
+        size = room_for(self.size, _FEWEST_ARCS)
+        actual, perceived = jax.tree.map(lambda values: pad(values, size, 1), self[:2])
+        return ArcTimes(actual, perceived, pad(self.closed, size))
 
-    def felt_and_slope(self, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return, for each row of flows, the felt times and how fast they rise with all flows."""
-        placed = jax.device_put(self)
-        both = np.array([np.asarray(_felt_and_slope(placed, v)) for v in pad(flows, self.size)])
-        return both[:, 0, : flows.shape[1]], both[:, 1, : flows.shape[1]]
+    def actual_time(self, flow: Values) -> Values:
+        """Return the travel times at plain or traced flows, which are not padded."""
+        if self.is_bpr:
+            with np.errstate(all="ignore"):
+                return self.actual(flow)
+        time = _compiled_time(self.actual, self.closed, pad(flow, self.size))
+        return array_module(time).asarray(time)[: len(flow)]
+
+    def perceived_time(self, flow: Array) -> Array:
+        """Return the perceived times at padded flows, within compiled code."""
+        return _time(self.perceived, self.closed, flow)
+
+    def perceived_with_slope(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the perceived times, and how fast they change when all flows rise together."""
+        if self.is_bpr:
+            # A secant, as the tangent of a power below 1 is vertical on an empty link.
+            step = _SECANT * (flow + (flow.mean() or 1))
+            with np.errstate(all="ignore"):
+                time = self.perceived(flow)
+                return time, (self.perceived(flow + step) - time) / step
+        time, slope = np.asarray(_time_and_slope(self, pad(flow, self.size)))[:, : len(flow)]
+        return time, slope
 
 
-def _positive(flow: Array) -> Array:
+def _positive(flow: Values) -> Values:
     """Lift the value of flows that are zero but for rounding, and keep their derivative."""
+    if isinstance(flow, np.ndarray):
+        return np.maximum(flow, _LEAST_FLOW)
     fixed = jax.lax.stop_gradient(flow)
     return jnp.maximum(fixed, _LEAST_FLOW) + (flow - fixed)
 
 
+def _time(function: TimeFunction, closed: Array, flow: Array) -> Array:
+    return jnp.where(closed, 0.0, function(_positive(flow)))
+
+
+_compiled_time = jax.jit(_time)
+
+
 @jax.jit
-def _felt_and_slope(times: LinkTimes, flow: Array) -> Array:
-    felt, slope = jax.jvp(times.felt, (flow,), (jnp.ones_like(flow),))
-    return jnp.stack([felt, jnp.abs(slope)])
+def _time_and_slope(times: ArcTimes, flow: Array) -> Array:
+    time, slope = jax.jvp(times.perceived_time, (flow,), (jnp.ones_like(flow),))
+    return jnp.stack([time, jnp.abs(slope)])
 
 
-def link_times(network: Network, function: TimeFunction | None, marginal: bool) -> LinkTimes:
-    """Return the network's BPR times, or check the user's function."""
-    size = room_for(len(network.tail), _FEWEST_LINKS)
-    actual: TimeFunction
-    perceived: TimeFunction
+def arc_times(network: Network, function: TimeFunction | None, marginal: bool) -> ArcTimes:
+    """Return the network's BPR times, or check the user's function. Turns take a fixed time."""
+    arcs = len(network.tail) + len(network.turn_table.time)
     if function is None:
-        columns = (network.free_flow_time, network.capacity, network.b, network.power)
-        actual = bpr = BPR(*(pad(column, size) for column in columns))
-        perceived = bpr.marginal() if marginal else bpr
-    else:
-        _check_shape(function, len(network.tail))
-        actual = _as_pytree(function, len(network.tail), size)
-        perceived = _as_pytree(_marginal(function), len(network.tail), size) if marginal else actual
-    empty = concrete(LinkTimes(actual, actual, np.zeros(size, bool)).time(np.zeros(size)))
+        bpr, closed = _bpr_times(network, arcs)
+        return ArcTimes(bpr, bpr._replace(stretch=bpr.power) if marginal else bpr, closed)
+    _check_shape(function, len(network.tail))
+    size = room_for(arcs, _FEWEST_ARCS)
+    on_arcs = _on_arcs(function, network, size)
+    actual = _as_pytree(on_arcs, size)
+    perceived = _as_pytree(_marginal(on_arcs), size) if marginal else actual
+    empty = concrete(_compiled_time(actual, np.zeros(size, bool), np.zeros(size)))
     if (wrong := np.isnan(empty) | np.isneginf(empty)).any():
         index = int(np.argmax(wrong))
         raise ValueError(f"the time of {network.name_link(index)} is {empty[index]} at flow 0")
-    return LinkTimes(actual, perceived, np.isinf(empty))
+    return ArcTimes(actual, perceived, np.isinf(empty))
+
+
+def _bpr_times(network: Network, arcs: int) -> tuple[BPR, np.ndarray]:
+    """Return the BPR times of a network, and which arcs are closed."""
+    times = [network.free_flow_time, network.turn_table.time]
+    columns = (network.capacity, network.b, network.power, network.preload)
+    time = array_module(times).concatenate(times)
+    capacity, b, power, preload = (pad(column, arcs) for column in columns)
+    congests = (concrete(time) > 0) & (concrete(b) > 0) & (concrete(power) > 0)
+    closed = np.isinf(concrete(time)) | (congests & (concrete(capacity) == 0))
+    sized = (concrete(capacity) > 0) & np.isfinite(concrete(capacity))
+    # Each infinity is swapped out before it is used, or it would make a derivative NaN. Without a
+    # capacity, only a power of 0 adds to the time.
+    where = array_module(time, columns).where
+    time = where(closed, 0, time)
+    rise = time * b * (sized | (concrete(power) == 0))
+    return BPR(time, rise, where(sized, capacity, 1), power * sized, preload), closed
 
 
 def _check_shape(function: TimeFunction, count: int) -> None:
@@ -120,20 +173,32 @@ def _check_shape(function: TimeFunction, count: int) -> None:
         )
 
 
+def _on_arcs(function: TimeFunction, network: Network, size: int) -> TimeFunction:
+    """Extend a function of the links' whole volumes to one of the padded flows on all arcs."""
+
+    def times(flow: Array) -> Array:
+        on_links = jnp.asarray(function(flow[: len(network.tail)] + network.preload), float)
+        on_arcs = jnp.concatenate([on_links, network.turn_table.time])
+        return jnp.pad(on_arcs, (0, size - len(on_arcs)))
+
+    return times
+
+
 def _marginal(function: TimeFunction) -> TimeFunction:
+    """Return the gradient of the total time."""
+
     def total(flow: Array) -> Array:
-        time = jnp.asarray(function(flow))
+        time = function(flow)
         return flow @ jnp.where(jnp.isinf(time), 0, time)
 
     return jax.grad(total)
 
 
-def _as_pytree(function: TimeFunction, count: int, size: int) -> TimeFunction:
+def _as_pytree(function: TimeFunction, size: int) -> TimeFunction:
     """Let the core trace a function.
 
     What the function closes over becomes leaves, which can be frozen or differentiated, and
     functions that differ only in those share compiled code.
     """
-    padded = lambda flow: jnp.pad(jnp.asarray(function(flow[:count]), float), (0, size - count))
-    system, _ = solvers.prepare(Problem(padded), np.ones(size))
+    system, _ = solvers.prepare(Problem(function), np.ones(size))
     return system.map

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxvi import Problem, Status, solve, solvers
-from jaxvi.traffic._checks import Values, frozen, is_traced
+from jaxvi.traffic._checks import frozen, is_traced
 from jaxvi.traffic._paths.choices import Choices
 from jaxvi.traffic._paths.padded import pad, product, room_for
 from jaxvi.traffic._paths.pathset import PathSet
@@ -21,10 +21,12 @@ from jaxvi.traffic._solve.model import Parameters
 from jaxvi.traffic._solve.restricted import Options, Restricted, Room
 from jaxvi.traffic._solve.rounds import Outcome, Rounds
 from jaxvi.traffic._solve.ties import with_tied_paths
+from jaxvi.traffic._types import Values
 
 _LEAST_ROOM = Room(options=512, strips=2048)
 _FEWEST_FULL_LINKS = 32
-_SHARPENING, _SHARPEST_GAP, _SHARPENING_ROUNDS = 1e-3, 1e-12, 20
+# Before a derivative, so many rounds try for this part of the gap, but for no less than this.
+_SHARPENING_ROUNDS, _SHARPENING, _SHARPEST_GAP = 20, 1e-3, 1e-12
 
 
 class Response(NamedTuple):
@@ -65,7 +67,7 @@ def sharpened(outcome: Outcome, plain: Parameters, gap: float) -> Outcome:
     if outcome.gap <= goal:
         return outcome
     rounds = Rounds(plain, plain.demand[None], outcome.routing, goal)
-    (sharp,) = rounds.run(_SHARPENING_ROUNDS, lambda gap, paths: None)
+    (sharp,) = rounds.run(_SHARPENING_ROUNDS)
     if sharp.status != Status.CONVERGED:
         return outcome
     return sharp._replace(rounds=outcome.rounds + sharp.rounds, steps=outcome.steps + sharp.steps)
@@ -75,20 +77,21 @@ def respond(outcome: Outcome, parameters: Parameters) -> Response:
     """Attach derivatives to a converged outcome."""
     plain = frozen(parameters)
     travellers, paths, share, delay = with_tied_paths(outcome, plain)
-    size, demand = parameters.times.size, parameters.demand
+    times, demand = parameters.times.padded(), parameters.demand
+    size = times.size
     choices = Choices(paths, travellers.pair_class)
     options = Options.of(choices, _LEAST_ROOM.fitting(choices), size)
     flow = pad(outcome.flow, size)
     if is_traced(demand):  # new trips take their pair's first path until they choose another
-        flow = flow + product(paths.incidence[paths.first].T, _change(demand), size)
+        flow = flow + pad(paths.take(paths.first).incidence.load(_change(demand)), size)
     # A tied path is lent some flow, which loads no link, so that its flow may change both ways.
-    real, lent = choices.pool(np.array([share, share == 0]) * plain.demand[paths.pair])
-    total = product(choices.members, demand, options.choice_count)
+    real, lent = (choices.option_flow(part, plain.demand) for part in (share, share == 0))
+    total = product(choices.members(len(travellers)), demand, options.choice_count)
     restricted = Restricted(
         options,
-        parameters.times,
+        times,
         queues=None,
-        total=total + np.bincount(choices.choice, lent, options.choice_count),
+        total=total + pad(choices.total(lent), options.choice_count),
         start=pad(real + lent, options.size),
         flow=flow,
         charge=choices.charges(parameters.charge, options.size),
@@ -123,9 +126,13 @@ def _full_links(delay: np.ndarray, limit: Values) -> _FullLinks | None:
 @jax.jit
 def _follow(restricted: Restricted, full: _FullLinks | None) -> tuple[Array, Array, Array]:
     """Return the link flows, and the changes of the delays and of the options' flows."""
-    loads, rows, delay = restricted.options.loads, {}, jnp.zeros_like(restricted.flow)
+    options, rows, delay = restricted.options, {}, jnp.zeros_like(restricted.flow)
     if full is not None:
-        load = lambda x: jnp.where(full.real, (loads @ x)[full.link], 0)
+
+        def load(x: Array) -> Array:
+            return jnp.where(full.real, options.load(x)[full.link], 0)
+
+        # The limits hold with equality here, and only their change matters.
         room = load(restricted.start) + _change(full.limit - restricted.flow[full.link])
         rows = {"G": load, "h": jnp.where(full.real, room, 1)}
     problem = Problem(restricted, domain=restricted.domain, **rows)
@@ -134,4 +141,4 @@ def _follow(restricted: Restricted, full: _FullLinks | None) -> tuple[Array, Arr
     if full is not None:
         delay = delay.at[full.link].add(jnp.where(full.real, _change(solution.z), 0))
     change = _change(solution.x)
-    return restricted.flow + loads @ change, delay, change
+    return restricted.flow + options.load(change), delay, change

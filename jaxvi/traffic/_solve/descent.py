@@ -1,95 +1,106 @@
-"""The ADM's prediction (9) alone, with 1/r from secants, for costs that are a gradient.
+"""The equilibrium on the known paths, for BPR costs: projected gradient steps in NumPy.
 
-BPR costs are the gradient of a convex function, whose descent does the work of the correction
-(14). A step then needs one projection and one evaluation of the costs. The lengths are Barzilai
-and Borwein's: the long one where the two agree, and else the least of the latest short ones.
+BPR costs are the gradient of a convex function, whose descent does the work of the ADM's
+correction (14), so that its prediction (9) is enough. A step then needs one projection and one
+evaluation of the costs. The lengths are Barzilai and Borwein's: the long one where the two agree,
+and else the least of the latest short ones.
+
+The problem has a new size in every round. On the host that needs neither padding nor compiling.
 """
 
+import collections
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from jaxvi.traffic._solve.restricted import Restricted
+from jaxvi.traffic._paths.choices import Choices
+from jaxvi.traffic._solve.task import Task
 
-_FIRST_LENGTH = 0.5
+_FIRST_LENGTH = 1.0  # a Newton step, if the diagonal is the true curvature.
 _LONGEST = 1e12
-_AGREEMENT = 0.8
-_SHORT_LENGTHS = 4
+_AGREEMENT = 0.8  # The two lengths agree if the short one is at least this part of the long one.
+_SHORT_LENGTHS = 4  # how many of them are remembered
 _MEMORY = 0.9  # the part of its past descent that a step may give back
 
 
 class _Point(NamedTuple):
-    """`allowance` is how far the objective may rise in a step from here."""
+    """The flow of each option, and how much more it costs than the cheapest of its choice."""
 
-    x: Array
-    regret: Array
-    allowance: Array
-
-
-class _State(NamedTuple):
-    point: _Point
-    length: Array
-    short_lengths: Array
-    best: Array
-    least_excess: Array
-    steps: Array
+    x: np.ndarray
+    regret: np.ndarray
 
 
+@np.errstate(all="ignore")  # A step that overflows is refused like any other that is too long.
 def descend(
-    restricted: Restricted, diagonal: Array, excess: Array, max_steps: Array
-) -> tuple[Array, Array]:
-    """Return the flows of least excess cost that were met, and the number of steps."""
-    diagonal = restricted.domain.pool(diagonal)
-    start, zero, endless = restricted.start, jnp.zeros(()), jnp.full((), jnp.inf, float)
-    # A first pass of length 0 evaluates the start, which spares compiling the costs twice.
-    point = _Point(start, jnp.zeros_like(start), zero)
-    first = _State(point, zero, jnp.full(_SHORT_LENGTHS, endless), start, endless, jnp.asarray(0))
-    unfinished = lambda state: (state.least_excess > excess) & (state.steps < max_steps)
-    last = jax.lax.while_loop(unfinished, lambda state: _step(restricted, diagonal, state), first)
-    return last.best, last.steps
+    choices: Choices, time: Callable[[np.ndarray], np.ndarray], charge: np.ndarray, task: Task
+) -> tuple[np.ndarray, int]:
+    """Return the options' flows of least excess cost that were met, and the number of steps."""
+    choice, detours = choices.choice, choices.detours
 
+    def point_at(x: np.ndarray) -> _Point:
+        flow = task.flow + detours.load(x - task.start)
+        arc_cost = time(flow) if task.queues is None else time(flow) + task.queues.delay(flow)
+        cost = detours.along(arc_cost) + charge
+        return _Point(x, cost - np.minimum.reduceat(cost, choices.first)[choice])
 
-def _step(restricted: Restricted, diagonal: Array, state: _State) -> _State:
-    old, is_first = state.point, state.steps == 0
-    x = restricted.domain.project(old.x - state.length * old.regret / diagonal)
-    regret = restricted.regret(x)
-    # The trapezoid rule keeps its digits where a difference of two objectives would not.
-    rise = jnp.where(is_first, 0, 0.5 * (x - old.x) @ (old.regret + regret))
-    new = _Point(x, regret, _MEMORY * (old.allowance - rise))
-    is_taken = rise <= old.allowance
-
-    long, short = _secant_lengths(restricted, diagonal, old, new)
-    short_lengths = jnp.append(state.short_lengths[1:], short)
-    length = jnp.where(short < _AGREEMENT * long, short_lengths.min(), long)
-    length = jnp.minimum(jnp.where(jnp.isinf(long), 4 * state.length, length), _LONGEST)
-    length = jnp.where(is_taken, length, jnp.clip(length, state.length / 100, state.length / 2))
-
+    # With one weight for a whole simplex, the weighted projection is the usual one.
+    diagonal = np.maximum.reduceat(task.curvature, choices.first)[choice]
+    old, length, allowance = point_at(task.start), _FIRST_LENGTH, 0.0
+    short_lengths: collections.deque[float] = collections.deque(maxlen=_SHORT_LENGTHS)
     # The start is never the answer, so that a changed multiplier always moves the flows.
-    excess = jnp.where(is_first, jnp.inf, x @ regret)
-    is_best = excess < state.least_excess
-    return _State(
-        point=jax.tree.map(lambda a, b: jnp.where(is_taken, a, b), new, old),
-        length=jnp.where(is_first, _FIRST_LENGTH, length),
-        short_lengths=jnp.where(is_first, state.short_lengths, short_lengths),
-        best=jnp.where(is_best, x, state.best),
-        least_excess=jnp.where(is_best, excess, state.least_excess),
-        steps=state.steps + 1,
-    )
+    best, least_excess, steps = task.start, math.inf, 0
+    while least_excess > task.excess and steps < task.max_steps:
+        steps += 1
+        new = point_at(_project(old.x - length * old.regret / diagonal, choices, task.total))
+        if (excess := _dot(new.x, new.regret)) < least_excess:
+            best, least_excess = new.x, excess
+
+        long, short = _secant_lengths(choices, diagonal, old, new)
+        short_lengths.append(short)
+        proposed = min(short_lengths) if short < _AGREEMENT * long else long
+        proposed = min(4 * length if math.isinf(long) else proposed, _LONGEST)
+        # The trapezoid rule keeps its digits where a difference of two objectives would not.
+        rise = 0.5 * _dot(new.x - old.x, old.regret + new.regret)
+        if rise <= allowance:
+            old, length, allowance = new, proposed, _MEMORY * (allowance - rise)
+        else:
+            length = min(max(proposed, length / 100), length / 2)
+    return best, steps
+
+
+def _project(y: np.ndarray, choices: Choices, total: np.ndarray) -> np.ndarray:
+    """Project on the simplices by Michelot's method: drop what falls below 0, and spread again."""
+    # A step only lowers flows, so all that are kept rise by a lift between 0 and the total. It
+    # leaves the cheapest option of each choice at 0 or above, so that one is never dropped.
+    choice = choices.choice
+    kept = (y >= -total[choice]).astype(float)
+    while True:
+        lift = (total - choices.total(y * kept)) / choices.total(kept)
+        x = (y + np.maximum(lift, 0)[choice]) * kept
+        dropped = x < 0
+        if not np.count_nonzero(dropped):
+            return x
+        kept -= dropped
 
 
 def _secant_lengths(
-    restricted: Restricted, diagonal: Array, old: _Point, new: _Point
-) -> tuple[Array, Array]:
+    choices: Choices, diagonal: np.ndarray, old: _Point, new: _Point
+) -> tuple[float, float]:
     """Return the long and the short length; both are infinite where the costs did not rise."""
     move, change = new.x - old.x, new.regret - old.regret
-    curvature = move @ change
+    curvature = _dot(move, change)
+    if not curvature > 0:
+        return math.inf, math.inf
     # Only the differences between the options in use can move flow.
-    choice, in_use = restricted.options.choice, (old.x > 0) & (new.x > 0)
-    total = lambda v: jax.ops.segment_sum(jnp.where(in_use, v, 0.0), choice, len(restricted.total))
-    mean = total(change) / jnp.maximum(total(1.0), 1)
-    change = jnp.where(in_use, change - mean[choice], 0)
-    long = move @ (diagonal * move) / curvature
-    short = jnp.minimum(curvature / (change @ (change / diagonal)), long)
-    return jnp.where(curvature > 0, long, jnp.inf), jnp.where(curvature > 0, short, jnp.inf)
+    in_use = np.sign(np.minimum(old.x, new.x))
+    mean = choices.total(change * in_use) / np.maximum(choices.total(in_use), 1)
+    change = (change - mean[choices.choice]) * in_use
+    long = _dot(move, diagonal * move) / curvature
+    return long, min(curvature / _dot(change, change / diagonal), long)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Keep long vectors from BLAS, whose threads would then spin on the cores that search."""
+    return a.dot(b) if len(a) < 10_000 else np.einsum("i,i", a, b)

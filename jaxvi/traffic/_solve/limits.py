@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic._checks import Values, array_module
-from jaxvi.traffic._solve.model import Travellers
+from jaxvi.traffic._checks import array_module
+from jaxvi.traffic._paths.travellers import Travellers
+from jaxvi.traffic._types import Values
 
 _FIRST_PENALTY = 1.0  # in costs of a mean trip for each 100% of overflow
-_MOST_GROWTH, _MOST_RELIEF = 1e6, 8
+_MOST_GROWTH, _MOST_RELIEF = 1e6, 8  # how far a penalty may rise and fall from its first value
+_CLOSE_CALLS = 5  # rounds within the tolerance but over a limit, before that is accepted
 _LEAST_SCALE = 1e-3  # of the mean flow, for limits near 0
 
 
@@ -33,9 +35,10 @@ class Limits:
 
     def __init__(self, limit: np.ndarray, multiplier: np.ndarray, gap: float) -> None:
         self.limited = np.isfinite(limit)
+        self.exist = bool(self.limited.any())
         self.limit = np.where(self.limited, limit, 0.0)
         self.queues = Queues(multiplier * self.limited, np.zeros(len(limit)), self.limit)
-        self.tolerance = np.clip(gap, 1e-11, 1e-7)
+        self.tolerance = min(max(gap, 1e-11), 1e-7)
         self.error = 0.0
         self._scale = np.ones(len(limit))
         self._growth = 1.0
@@ -51,12 +54,16 @@ class Limits:
         self.queues = Queues(self.queues.multiplier, penalty, aim)
 
     def are_met(self, flow: np.ndarray, delay: np.ndarray) -> bool:
-        """Return whether no limit is exceeded and only full links have a delay."""
+        """Set `error`, and return whether no limit is exceeded and only full links have a delay."""
+        if not self.exist:
+            return True
         excess = self.limited * (flow - self.limit) / self._scale
         self.error = float(np.max(np.where(delay > 0, np.abs(excess), excess), initial=0))
         self._close_calls = self._close_calls + 1 if self.error <= self.tolerance else 0
         # Limits that leave no room at all can only be met to within the tolerance.
-        return self.error <= self.tolerance and (excess.max() <= 0 or self._close_calls > 5)
+        return self.error <= self.tolerance and (
+            excess.max() <= 0 or self._close_calls > _CLOSE_CALLS
+        )
 
     def is_stuck(self, gap: float) -> bool:
         """Return whether the last step did little, though its equilibrium was accurate enough."""
@@ -65,7 +72,8 @@ class Limits:
     def step(self, delay: np.ndarray, gap: float, was_hard: bool) -> None:
         """Take the present delays as multipliers, and balance the penalties.
 
-        High penalties move the multipliers faster, but make each round harder to solve.
+        High penalties move the multipliers faster, but make each round harder to solve. So they
+        fall after a round that ran out of steps, and rise when the overflow stops shrinking.
         """
         factor = 1.0
         if was_hard and self.error < 10 * gap and self._growth > 1 / _MOST_RELIEF:
@@ -76,12 +84,13 @@ class Limits:
         self._last_error = self.error
         self.queues = Queues(delay, factor * self.queues.penalty, self.queues.aim)
 
-    def are_impossible(
-        self, delay: np.ndarray, travellers: Travellers, demand: np.ndarray, closed: np.ndarray
-    ) -> bool:
-        """Look for link prices at which the cheapest routing costs more than all the room."""
+    def are_impossible(self, delay: np.ndarray, travellers: Travellers, demand: np.ndarray) -> bool:
+        """Look for a proof, by Farkas's lemma, that no routing meets the limits.
+
+        It is a price for each link, at which even the cheapest routing pays more than flows at the
+        limits would. Where there is one, the growth of the multipliers tends towards it.
+        """
         price = np.maximum(delay - self.queues.multiplier, 0)
-        prices = np.tile(np.where(closed, np.inf, price), (len(travellers.names), 1))
-        least, _ = travellers.search(prices, np.full(len(travellers), -np.inf))
+        least, _ = travellers.search(price, -np.inf)
         needed = demand @ np.where(demand > 0, least, 0)
         return bool(needed > price @ (self.limit + self.tolerance * self._scale))

@@ -1,101 +1,53 @@
-"""One assignment problem, checked: who travels where, and at what cost."""
+"""The arguments of an assignment, checked and split into its numbers and its travellers."""
 
-import functools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from jaxvi.traffic._checks import (
-    Values,
-    array_module,
-    concrete,
-    first_invalid,
-    one_for_each,
-    single_number,
-)
-from jaxvi.traffic._paths.graph import Graph, Routes, join
-from jaxvi.traffic._solve.costs import LinkTimes, link_times
+from jaxvi.traffic._checks import array_module, concrete, first_invalid, one_for_each, single_number
+from jaxvi.traffic._paths.padded import pad
+from jaxvi.traffic._paths.travellers import Travellers
+from jaxvi.traffic._solve.costs import ArcTimes, arc_times
+from jaxvi.traffic._types import TimeFunction, Values
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.vehicles import VehicleClass
 
-_MOST_NAMED = 5
-
 
 class Parameters(NamedTuple):
-    """Every number that an equilibrium depends on, and that a derivative may follow.
+    """Every number that a result depends on, and that a derivative may follow.
 
     Attributes:
         times: The travel times.
-        charge: Classes by links: the weighted tolls and lengths.
+        charge: Classes by arcs: the weighted tolls and lengths.
         pce: For each class, the car equivalents of a vehicle.
         demand: For each pair, its trips in car equivalents.
-        limit: For each link, the most that it may carry.
+        limit: For each arc, the most that it may carry besides its preload.
+        length, toll, usual_charge: For each arc, the network's own values, which skims add up.
     """
 
-    times: LinkTimes
+    times: ArcTimes
     charge: Values
     pce: Values
     demand: Values
     limit: Values
+    length: Values
+    toll: Values
+    usual_charge: Values
 
+    @property
+    def arc_count(self) -> int:
+        return len(self.limit)
 
-class Travellers:
-    """The pairs of all classes, one class after another, with the graphs to route them on."""
-
-    def __init__(self, networks: Mapping[Hashable, Network]) -> None:
-        self.names = list(networks)
-        self.networks = list(networks.values())
-        counts = [len(network.origin) for network in self.networks]
-        self.pair_class = np.repeat(np.arange(len(counts)), counts)
-        self._starts = np.cumsum([0, *counts])
-        self._graphs = [Graph(network) for network in self.networks]
-
-    def __len__(self) -> int:
-        return len(self.pair_class)
-
-    def gather(self, name: str) -> np.ndarray:
-        """Return an attribute of the pairs, such as "origin", for all classes."""
-        return np.concatenate([getattr(network, name) for network in self.networks])
-
-    @functools.cached_property
-    def keys(self) -> np.ndarray:
-        """A number for each pair that depends only on its class and its two nodes."""
-        size = len(self.networks[0].nodes)
-        origin, destination = self.gather("origin_node"), self.gather("destination_node")
-        return (self.pair_class * size + origin) * size + destination
-
-    def search(self, cost: np.ndarray, bound: np.ndarray) -> tuple[np.ndarray, Routes]:
-        """As `Graph.search`, with one row of link costs for each class."""
-        least, found = [], []
-        for k, graph in enumerate(self._graphs):
-            own, routes = graph.search(cost[k], bound[self._starts[k] : self._starts[k + 1]])
-            least.append(own)
-            found.append(routes._replace(pair=routes.pair + self._starts[k]))
-        return np.concatenate(least), join(found)
-
-    def refuse_stranded(self, stranded: np.ndarray) -> None:
-        """Raise if any pair is marked as having trips and no route."""
-        pairs = np.flatnonzero(stranded)
-        if len(pairs):
-            named = ", ".join(self.name(pair) for pair in pairs[:_MOST_NAMED])
-            more = f" and {len(pairs) - _MOST_NAMED} more" if len(pairs) > _MOST_NAMED else ""
-            raise ValueError(
-                f"no route for the demand of {named}{more}. Links are one-way, no path passes "
-                "through a zone, and a link of infinite time or of capacity 0 is closed."
-            )
-
-    def name(self, pair: int) -> str:
-        """Return how messages refer to a pair."""
-        k = self.pair_class[pair]
-        name = self.networks[k].name_pair(pair - self._starts[k])
-        return name if self.names[k] is None else f"{name} of class {self.names[k]!r}"
+    @property
+    def closed(self) -> np.ndarray:
+        """Which arcs have an infinite time."""
+        return np.asarray(self.times.closed[: self.arc_count])
 
 
 def build(
     network: Network,
-    travel_time: Callable[[Array], Array] | None,
+    travel_time: TimeFunction | None,
     objective: str,
     classes: Mapping[Hashable, VehicleClass] | None,
     limit: Any,
@@ -109,28 +61,34 @@ def build(
         classes = {None: VehicleClass(network.demand)}
     if not isinstance(classes, Mapping) or not classes:
         raise TypeError("classes must be a dict of at least one name and its VehicleClass")
-    networks, pce = {}, []
+    networks, pce, banned = {}, [], []
     for name, vehicles in classes.items():
         if not isinstance(vehicles, VehicleClass):
             raise TypeError(f"class {name!r} must be a VehicleClass, not {type(vehicles).__name__}")
         try:
             networks[name] = _network_of(vehicles, network)
             pce.append(_positive("pce", vehicles.pce))
+            banned.append(_checked_bans(vehicles.banned, len(network.tail)))
         except ValueError as error:
             raise ValueError(f"class {name!r}: {error}") from None
     demand = [size * own.demand for size, own in zip(pce, networks.values(), strict=True)]
-    charges = [charge(own) for own in networks.values()]
+    arcs = len(network.tail) + len(network.turn_table.time)
+    charges = [pad(_charge(own), arcs) for own in networks.values()]
+    limit = _checked_limit(network, np.inf if limit is None else limit)
     parameters = Parameters(
-        times=link_times(network, travel_time, marginal=objective == "system"),
+        times=arc_times(network, travel_time, marginal=objective == "system"),
         charge=array_module(charges).asarray(charges),
         pce=array_module(pce).asarray(pce),
         demand=array_module(demand).concatenate(demand),
-        limit=_checked_limit(network, np.inf if limit is None else limit),
+        limit=pad(limit - network.preload, arcs, np.inf),
+        length=pad(network.length, arcs),
+        toll=pad(network.toll, arcs),
+        usual_charge=pad(_charge(network), arcs),
     )
-    return Travellers(networks), parameters
+    return Travellers(networks, pad(np.array(banned), arcs) | parameters.closed), parameters
 
 
-def charge(network: Network) -> Values:
+def _charge(network: Network) -> Values:
     """Return the part of each link's cost that is not travel time."""
     return network.toll_weight * network.toll + network.distance_weight * network.length
 
@@ -150,6 +108,13 @@ def _network_of(vehicles: VehicleClass, network: Network) -> Network:
     if vehicles.value_of_time is None:
         return own
     return own.replace(toll_weight=1 / _positive("value_of_time", vehicles.value_of_time))
+
+
+def _checked_bans(banned: Any, link_count: int) -> np.ndarray:
+    mask = np.zeros(link_count, bool) if banned is None else np.asarray(banned)
+    if mask.shape != (link_count,) or not np.isin(mask, (0, 1)).all():
+        raise ValueError(f"banned must be a mask: True or False for each of the {link_count} links")
+    return mask.astype(bool)
 
 
 def _checked_limit(network: Network, limit: Any) -> Values:

@@ -9,11 +9,15 @@ from tqdm import tqdm
 Report = Callable[[float, int], None]
 
 
+def silent(gap: float, paths: int) -> None:
+    """Report nothing."""
+
+
 @contextlib.contextmanager
 def display(goal: float, shown: bool, title: str = "assign") -> Iterator[Report]:
     """Give a function of the gap and the number of paths; its bar counts the digits of the gap."""
     if not shown:
-        yield lambda gap, paths: None
+        yield silent
         return
     digits = max(-np.log10(goal), 1)
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}{postfix}"

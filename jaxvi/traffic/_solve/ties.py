@@ -9,14 +9,14 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from jaxvi.traffic._paths.choices import Choices
-from jaxvi.traffic._paths.graph import join
 from jaxvi.traffic._paths.pathset import PathSet
+from jaxvi.traffic._paths.pieces import Routes
 from jaxvi.traffic._solve.model import Parameters
 from jaxvi.traffic._solve.rounds import Outcome
 from jaxvi.traffic._solve.start import Routing
 
-_GAPS_IN_A_TIE = 30
-_CLOSEST, _LOOSEST = 1e-9, 1e-5
+# Paths are tied if their costs differ by so many times the gap, kept within these two bounds.
+_GAPS_IN_A_TIE, _CLOSEST, _LOOSEST = 30, 1e-9, 1e-5
 _CLEAR_GAIN = 1e-3  # of the nudge; what is less may be rounding
 
 
@@ -27,20 +27,22 @@ def with_tied_paths(outcome: Outcome, parameters: Parameters) -> Routing:
     that then wins offers a shift that the known ones do not.
     """
     travellers, paths, share, delay = outcome.routing
-    (time,), _ = parameters.times.felt_and_slope(outcome.flow[None])
-    # Flow cannot shift both ways on an empty link.
-    cost = np.where(outcome.flow > 0, time + delay + parameters.charge, np.inf)
-    least, _ = travellers.search(cost, np.full(len(travellers), -np.inf))
+    time, _ = parameters.times.perceived_with_slope(outcome.flow)
+    # Flow cannot shift both ways on an empty link. Between links in use, an empty turn is just
+    # what the paths above lack.
+    is_turn = np.arange(len(time)) >= len(travellers.networks[0].tail)
+    cost = np.where((outcome.flow > 0) | is_turn, time + delay + parameters.charge, np.inf)
+    least, _ = travellers.search(cost, -np.inf)
     tie = np.clip(_GAPS_IN_A_TIE * outcome.gap, _CLOSEST, _LOOSEST)
     bound = np.where(parameters.demand > 0, least, 0)
     bound = np.where(parameters.demand > 0, bound - _CLEAR_GAIN * tie * np.abs(bound), -np.inf)
     random = np.random.default_rng(0)
     for _ in range(len(time)):  # each pass adds a dimension
         nudge = tie * _neutral_nudge(paths, travellers.pair_class, np.abs(time), random)
-        shift = (paths.incidence @ nudge)[paths.first]
+        shift = paths.incidence.along(nudge)[paths.first]
         found = [travellers.search(cost + s * nudge, bound + s * shift)[1] for s in (1, -1)]
         known = len(paths)
-        paths, (share,) = paths.renew(share[None], np.ones(known, bool), join(found))
+        paths, (share,) = paths.renew(share[None], np.ones(known, bool), Routes.join(found))
         if len(paths) == known:
             break
     return Routing(travellers, paths, share, delay)
@@ -51,7 +53,7 @@ def _neutral_nudge(
 ) -> np.ndarray:
     """Return random link costs, each of about its `scale`, that add to 0 along every detour."""
     noise = random.uniform(-1, 1, len(scale))
-    detours = Choices(paths, pair_class).detours
+    detours = Choices(paths, pair_class).detours.multiplied_out()
     if detours.nnz:
         scaled = detours.multiply(scale[None]).tocsr()
         noise -= lsqr(scaled, scaled @ noise, atol=1e-12, btol=1e-12, iter_lim=10 * len(scale))[0]

@@ -18,7 +18,7 @@ OPTIMA = {
 
 
 @pytest.mark.parametrize("name", OPTIMA)
-def test_reaches_the_published_optimum_with_few_compilations(load, name, caplog):
+def test_reaches_the_published_optimum_without_compiling(load, name, caplog):
     network = load(name)
     with jax.log_compiles():
         result = traffic.assign(network)
@@ -30,8 +30,7 @@ def test_reaches_the_published_optimum_with_few_compilations(load, name, caplog)
     assert result.gap == pytest.approx(gap, abs=1e-13)
     assert reference.beckmann(network, result.flow) == pytest.approx(OPTIMA[name], rel=1e-7)
     assert result.beckmann == pytest.approx(OPTIMA[name], rel=1e-7)
-    compiled = sum("Compiling jit(equilibrate)" in message for message in caplog.messages)
-    assert (name == "Chicago-Sketch") <= compiled <= 2 < result.rounds
+    assert not any("Compiling" in message for message in caplog.messages)
 
 
 @pytest.mark.parametrize("name", ["Anaheim", "Winnipeg"])
@@ -60,7 +59,7 @@ def test_braess(load):
 
 
 @pytest.mark.parametrize("minor_capacity", [None, 400])
-def test_asymmetric_junctions(load, minor_capacity):
+def test_asymmetric_junctions(load, minor_capacity, caplog):
     network = load("Winnipeg-Asymmetric")
     priority = network.link_type == 1
     capacity = np.where(priority, network.capacity, minor_capacity or network.capacity)
@@ -72,8 +71,11 @@ def test_asymmetric_junctions(load, minor_capacity):
         waiting = network.free_flow_time + jax.nn.softplus(0.8 * (load + crossing - 1)) / 0.2
         return jnp.where(priority, 0.75 * (1 + 0.1 * load**1.5), waiting)
 
-    result = traffic.assign(network, gap=1e-6, travel_time=time)
+    with jax.log_compiles():
+        result = traffic.assign(network, gap=1e-6, travel_time=time)
     assert result.converged
+    compiled = sum("Compiling jit(_equilibrate)" in message for message in caplog.messages)
+    assert (minor_capacity is None) <= compiled <= 3 < result.rounds
     assert reference.relative_gap(network, result.flow, np.asarray(time(result.flow))) <= 1e-6
 
 

@@ -1,0 +1,16 @@
+"""The type aliases that the modules of `traffic` share."""
+
+import os
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+from jax import Array
+
+# A NumPy array, or a JAX tracer while a derivative is taken.
+Values = Any
+# A SciPy CSR array, or a NumPy array where the matrix is small.
+Matrix = Any
+FilePath = str | os.PathLike[str]
+Positions = Mapping[Hashable, tuple[float, float]]
+# From the flows of all links to the times of all links.
+TimeFunction = Callable[[Array], Array]
