@@ -16,7 +16,7 @@ class Region(NamedTuple):
     trips: np.ndarray
 
 
-def region(side=97, zones=1500, reach=0.2, load=1.0, seed=0):
+def region(side=97, zones=1500, reach=0.2, load=0.8, seed=0):
     """A grid of streets with arterials and motorways, and zones that hang on it by connectors.
 
     Trips fall off with distance over `reach` times the width of the region. They are scaled so
@@ -54,7 +54,7 @@ def write_tntp(region, folder):
         file.write(f"<FIRST THRU NODE> {zones + 1}\n<NUMBER OF LINKS> {len(region.tail)}\n")
         file.write("<END OF METADATA>\n")
         for link in zip(*region[:5], strict=True):
-            file.write("\t{}\t{}\t{:.1f}\t{:.4f}\t{:.5f}\t0.15\t4\t0\t0\t1\t;\n".format(*link))
+            file.write("\t{}\t{}\t{}\t{}\t{}\t0.15\t4\t0\t0\t1\t;\n".format(*link))
     with trips.open("w") as file:
         file.write(f"<NUMBER OF ZONES> {zones}\n<TOTAL OD FLOW> {region.trips.sum():.6f}\n")
         file.write("<END OF METADATA>\n")

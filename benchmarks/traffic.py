@@ -20,12 +20,13 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.traffic_peers import aequilibrae_assignment, aequilibrae_class, charge, pytraf_call
 from jaxvi import traffic
 
 GAP = 1e-6
 SCENARIOS = 256
-LATER_CALLS = 3
-TOO_SLOW_TO_REPEAT = 15  # seconds
+LATER_CALLS = 15
+ENOUGH_SECONDS = 4  # After calls that took this long together, no more are made.
 NETWORKS = {
     "SiouxFalls": {},
     "Anaheim": {},
@@ -40,80 +41,21 @@ def with_jaxvi(network, demands):
 
 
 def with_pytraf(network, demands):
-    import pytraf
-
-    is_zone = np.zeros(len(network.nodes), bool)
-    is_zone[network.nodes.find(network.zones)] = True
-    links = {name: getattr(network, name) for name in ("free_flow_time", "capacity", "b", "power")}
-    ends = {"from_node": network.nodes.tail, "to_node": network.nodes.head}
-    roads = pytraf.Network.from_tables(links | ends, is_centroid=is_zone)
-    pairs = {"origin": network.origin_node, "destination": network.destination_node}
-    tables = [pytraf.Demand.from_table(roads, pairs | {"flow": demand}) for demand in demands]
-    classes = [pytraf.TrafficClass(table, extra_link_cost=charge(network)) for table in tables]
-    return lambda: [roads.assign(cars, gap=GAP, max_iter=10_000).links.flow for cars in classes]
+    return pytraf_call(network, demands, GAP)
 
 
 def with_aequilibrae(network, demands):
-    os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
     warnings.simplefilter("ignore")
-    from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import TrafficAssignment, TrafficClass
-
-    centroids = np.arange(1, 1 + max(network.origin.max(), network.destination.max()))
-    graph = aequilibrae_graph(network, centroids)
-    matrix = AequilibraeMatrix()
-    matrix.create_empty(zones=len(centroids), matrix_names=["trips"], memory_only=True)
-    matrix.index[:] = centroids
-    matrix.matrices[:] = 0
-    matrix.matrices[network.origin - 1, network.destination - 1, 0] = demands[0]
-    matrix.computational_view(["trips"])
+    cars = aequilibrae_class(network, "car", traffic.VehicleClass(demands[0]))
 
     def call():
-        cars = TrafficClass("car", graph, matrix)
-        cars.set_fixed_cost("charge")
-        assignment = TrafficAssignment()
-        assignment.set_classes([cars])
-        assignment.set_vdf("BPR")
-        assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
-        assignment.set_capacity_field("capacity")
-        assignment.set_time_field("time")
-        assignment.set_algorithm("bfw")
-        assignment.max_iter, assignment.rgap_target = 100_000, GAP
-        assignment.execute()
+        assignment = aequilibrae_assignment(network, [cars], GAP)
         return [assignment.results()["PCE_tot"].sort_index().to_numpy()]
 
     return call
 
 
-def aequilibrae_graph(network, centroids):
-    import pandas
-    from aequilibrae.paths import Graph
-
-    graph = Graph()
-    graph.network = pandas.DataFrame(
-        {
-            "link_id": 1 + np.arange(len(network.tail)),
-            "a_node": network.tail,
-            "b_node": network.head,
-            "direction": 1,
-            "time": np.maximum(network.free_flow_time, 1e-9),  # it refuses a time of 0
-            "capacity": network.capacity,
-            "b": network.b,
-            "power": network.power,
-            "charge": charge(network),
-        }
-    )
-    graph.prepare_graph(centroids)
-    graph.set_graph("time")
-    graph.set_blocked_centroid_flows(bool(len(network.zones)))
-    return graph
-
-
 SOLVERS = {"jaxvi": with_jaxvi, "pytraf": with_pytraf, "aequilibrae": with_aequilibrae}
-
-
-def charge(network):
-    return network.toll_weight * network.toll + network.distance_weight * network.length
 
 
 def gap_of(network, demand, flow):
@@ -164,7 +106,7 @@ def calls(solver, problem, cap):
             if not ours.poll(cap):
                 break
             results.append(ours.recv())
-            if results[-1][0] > TOO_SLOW_TO_REPEAT:
+            if len(results) > 1 and sum(result[0] for result in results) > ENOUGH_SECONDS:
                 break
     finally:
         process.kill()

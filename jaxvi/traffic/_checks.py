@@ -1,5 +1,6 @@
 """Checks of per-link and per-pair values, with errors that say which entry is wrong."""
 
+import importlib
 from typing import Any
 
 import jax
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi.traffic._types import Values
+
+# The most rows of a matrix that is read or skimmed. In float64, so many take 3.2 GB.
+MOST_ZONES = 20_000
 
 
 class EntryError(ValueError):
@@ -87,3 +91,11 @@ def single_number(name: str, value: Any) -> Values:
     if invalid := first_invalid(numbers):
         raise ValueError(f"{name} {invalid[1]}")
     return value if is_traced(value) else float(numbers)
+
+
+def optional_library(name: str, purpose: str, extra: str) -> Any:
+    """Import a library that only some features need, or raise with the remedy."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ImportError(f"{purpose} needs {name}: pip install 'jaxvi[{extra}]'") from None

@@ -44,7 +44,8 @@ def turn_table(turns: Any, nodes: Nodes) -> TurnTable:
     if turns:
         for link, ends in enumerate(zip(nodes.tail.tolist(), nodes.head.tolist(), strict=True)):
             between[ends].append(link)
-    by_nodes, by_links = {}, {}
+    by_nodes: dict[tuple[int, int], int] = {}
+    by_links = {}  # these are more specific, and so they win
     for entry, turn in enumerate(turns):
         if isinstance(turn, tuple) and len(turn) == 3:
             inbound, outbound = (_links_of(turn, k, between, nodes) for k in (0, 1))

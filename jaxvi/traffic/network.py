@@ -174,6 +174,18 @@ class Network:
             raise ValueError(f"the links {found.tolist()} all lead {tail} -> {head}; pick one")
         return int(found[0])
 
+    def link_ends(self, positions: Positions | None = None) -> np.ndarray:
+        """Return links × (start, end) × (x, y), from these positions or the network's own."""
+        positions = self.positions if positions is None else positions
+        if positions is None:
+            raise ValueError("the network has no coordinates; give positions={node: (x, y)}")
+        if missing := [node for node in self.nodes.number if node not in positions]:
+            raise ValueError(f"{len(missing)} nodes have no position, such as node {missing[0]!r}")
+        points = np.array([positions[node] for node in self.nodes.number], dtype=float)
+        if points.shape != (len(self.nodes), 2) or not np.isfinite(points).all():
+            raise ValueError("each position must be two finite numbers, x and y")
+        return np.stack([points[self.nodes.tail], points[self.nodes.head]], axis=1)
+
     def name_link(self, index: int) -> str:
         """Return how messages refer to a link."""
         own_id = "" if self.link_id is None else f" (id {self.link_id[index]})"

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Hashable
-from pathlib import Path as FileName
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,8 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxvi import SolveError, Status
-from jaxvi.traffic import plot as flow_map
-from jaxvi.traffic._checks import concrete
+from jaxvi.traffic._checks import concrete, optional_library
 from jaxvi.traffic._paths.padded import product
 from jaxvi.traffic._paths.pathset import PathSet
 from jaxvi.traffic._paths.travellers import Travellers
@@ -20,6 +18,8 @@ from jaxvi.traffic._solve.rounds import Outcome
 from jaxvi.traffic._types import FilePath, Positions, Values
 from jaxvi.traffic.files import writers
 from jaxvi.traffic.network import Network
+from jaxvi.traffic.plot import Drawing, draw_change, draw_flows
+from jaxvi.traffic.skims import ArcValues, Skims, skim, zones_of
 from jaxvi.traffic.views import Pairs, Paths
 
 _ADVICE = {
@@ -183,29 +183,118 @@ class Assignment(eqx.Module):
             users[pair] = users.get(pair, 0) + vehicles
         return users
 
-    def as_text(self, layout: str = "csv") -> str:
-        """Return the link flows and costs as "csv" or "tntp"."""
-        network, flow, cost = self.record.network, concrete(self.flow), concrete(self.cost)
+    def skims(self, vehicle_class: Hashable = None) -> Skims:
+        """Return the time, cost, length and toll of the cheapest path between any two zones.
+
+        The zones are the network's, or else all ends of trips. Pairs without demand count too.
+
+        Args:
+            vehicle_class: Whose bans and value of time choose the paths. By default it is the only
+                class; among several, a vehicle with no bans and the network's `toll_weight`.
+
+        Example:
+            >>> from jaxvi import traffic
+            >>> roads = traffic.Network([1, 2], [2, 1], free_flow_time=[5, 7], demand={(1, 2): 9})
+            >>> traffic.assign(roads).skims().time.tolist()
+            [[0.0, 5.0], [7.0, 0.0]]
+        """
+        travellers, parameters = self.record.travellers, self.parameters
+        names = travellers.names
+        if vehicle_class is None and len(names) > 1 and None not in names:
+            charge, barred = parameters.usual_charge, parameters.closed
+        elif vehicle_class is None or vehicle_class in names:
+            k = names.index(vehicle_class) if len(names) > 1 else 0
+            charge, barred = parameters.charge[k], travellers.barred[k]
+        else:
+            raise ValueError(f"there is no class {vehicle_class!r}; the classes are {names}")
+        time, cost = self.arcs.time, self.arcs.time + self.arcs.delay + charge
+        values = ArcValues(time, cost, parameters.length, parameters.toll)
+        return skim(self.record.network, zones_of(travellers), values, barred)
+
+    def to_dataframe(self) -> Any:
+        """Return a pandas DataFrame with a row for each link.
+
+        It has the columns of the CSV output, and also `capacity`, `flow_over_capacity` (with the
+        preload) and, with several classes, the vehicles of each as `flow_<class>`.
+        """
+        pandas = optional_library("pandas", "a DataFrame", extra="tables")
+        return pandas.DataFrame(self._table(detailed=True))
+
+    def as_text(self, layout: str = "csv", positions: Positions | None = None) -> str:
+        """Return the link flows and costs as "csv", "tntp" or "geojson".
+
+        GeoJSON has the columns of `to_dataframe`. It needs `positions`, or the network's own.
+        """
+        network = self.record.network
+        if layout == "csv":
+            return writers.format_csv(self._table(detailed=False))
         if layout == "tntp":
-            return writers.format_tntp(network, flow, cost)
-        if layout != "csv":
-            raise ValueError(f"layout must be 'csv' or 'tntp', not {layout!r}")
-        columns = {"flow": flow, "cost": cost, "time": concrete(self.time)}
-        if np.isfinite(concrete(self.parameters.limit)).any():
-            columns["delay"] = concrete(self.delay)
-        return writers.format_csv(network, columns)
+            return writers.format_tntp(network, concrete(self.flow), concrete(self.cost))
+        if layout == "geojson":
+            crs = network.crs if positions is None else None
+            ends = network.link_ends(positions)
+            return writers.format_geojson(self._table(detailed=True), ends, crs)
+        raise ValueError(f"layout must be 'csv', 'tntp' or 'geojson', not {layout!r}")
 
-    def write(self, path: FilePath, layout: str | None = None) -> None:
-        """Write `as_text`, whole or not at all. By default it is TNTP for *.tntp, and else CSV."""
-        usual = "tntp" if FileName(path).suffix.lower() == ".tntp" else "csv"
-        writers.write_text(path, self.as_text(layout or usual))
+    def write(
+        self, path: FilePath, layout: str | None = None, positions: Positions | None = None
+    ) -> None:
+        """Write `as_text`, whole or not at all. By default the file's ending picks the layout."""
+        writers.write_text(path, self.as_text(layout or writers.usual_layout(path), positions))
 
-    def plot(self, positions: Positions, ax: Any = None) -> Any:
-        """Draw the flows, with the nodes at `{node: (x, y)}`, and return the Matplotlib axes."""
-        return flow_map.draw(self.record.network, concrete(self.flow), positions, ax)
+    def plot(
+        self,
+        positions: Positions | None = None,
+        ax: Any = None,
+        *,
+        baseline: "Assignment | None" = None,
+    ) -> Any:
+        """Draw a map of the flows, and return the Matplotlib axes.
+
+        Args:
+            positions: `{node: (x, y)}`; by default the network's own.
+            baseline: Another result, to draw how the flows differ from its own. Links are matched
+                by their nodes, so either network may have links that the other lacks.
+        """
+        if baseline is None:
+            return draw_flows(self._drawing(positions), ax)
+        if not isinstance(baseline, Assignment):
+            raise TypeError(f"baseline must be an Assignment, not {type(baseline).__name__}")
+        return draw_change(self._drawing(positions), baseline._drawing(positions), ax)
 
     def __repr__(self) -> str:
         return f"Assignment({self.status.name}, gap={self.gap:.2e}, rounds={self.rounds})"
+
+    def _flow_over_capacity(self) -> np.ndarray:
+        """Return NaN for a link without a capacity."""
+        network = self.record.network
+        is_sized = (network.capacity > 0) & np.isfinite(network.capacity)
+        return (concrete(self.flow) + network.preload) / np.where(
+            is_sized, network.capacity, np.nan
+        )
+
+    def _table(self, detailed: bool) -> dict[str, np.ndarray]:
+        values = {"flow": self.flow, "cost": self.cost, "time": self.time}
+        if np.isfinite(concrete(self.parameters.limit)).any():
+            values["delay"] = self.delay
+        if detailed:
+            values["capacity"] = self.record.network.capacity
+            values["flow_over_capacity"] = self._flow_over_capacity()
+        if detailed and len(self.record.travellers.names) > 1:
+            values |= {f"flow_{name}": flow for name, flow in self.class_flow.items()}
+        plain = {name: concrete(column) for name, column in values.items()}
+        return writers.link_table(self.record.network, plain)
+
+    def _drawing(self, positions: Positions | None) -> Drawing:
+        network = self.record.network
+        return Drawing(
+            nodes=list(zip(network.tail.tolist(), network.head.tolist(), strict=True)),
+            ends=network.link_ends(positions),
+            flow=concrete(self.flow),
+            load=self._flow_over_capacity(),
+            closed=self.parameters.closed[: len(self.flow)],
+            crs=network.crs if positions is None else None,
+        )
 
     def _trips(self) -> Values:
         pair_class = self.record.travellers.pair_class

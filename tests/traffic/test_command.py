@@ -3,17 +3,23 @@
 import argparse
 import csv
 import io
+import json
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from jaxvi.cli import traffic as command
+from tests.traffic.files.samples import write_folder
 
 FILES = {
     "links.csv": "from,to,capacity,time,b,power\n=A,Bé,1,1,1,1\n=A,Bé,1,2,1,1\n",
     "demand.csv": "origin,destination,demand\n=A,Bé,4\n",
     "nodes.csv": "node,x,y\n=A,0,0\nBé,1,1\n",
+    "via.csv": "from,to,capacity,T,b\n1,2,9,1,0\n2,3,9,1,0\n1,3,9,5,0\n",
+    "square.csv": ",1,3\n1,,4\n3,,\n",
+    "turns.csv": "from,via,to,time\n1,2,3,0.5\n",
+    "zones.csv": "zone\n2\n",
     "few.csv": "node,x,y\n=A,0,0\n",
 }
 
@@ -50,6 +56,30 @@ def test_tntp_output_and_a_map(data):
     assert Path("map.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize(
+    ("options", "time"),
+    [("", 2), ("--zones 1-3", 5), ("--zones zones.csv", 5), ("--turns turns.csv", 2.5)],
+)
+def test_zones_turns_and_columns_for_csv(capsys, options, time):
+    assert run("via.csv", "--column", "time=T", "square.csv", *options.split()) == 0
+    assert f"Total travel time: {4 * time:g}." in capsys.readouterr().err
+
+
+def test_a_gmns_folder_with_skims_geojson_and_a_map(capsys):
+    write_folder(Path("town"))
+    assert run("town", "-o", "flow.geojson", "--skims", "skims.csv", "--map", "map.svg") == 0
+    assert "warning" not in capsys.readouterr().err
+    features = json.loads(Path("flow.geojson").read_text())["features"]
+    assert [link["properties"]["link_id"] for link in features] == ["a 1", "b", "c", "b"]
+    skims = list(csv.DictReader(io.StringIO(Path("skims.csv").read_text())))
+    assert (skims[1]["origin"], skims[1]["destination"], skims[1]["length"]) == ("10", "30", "3.0")
+    assert "<svg" in Path("map.svg").read_text()
+    with pytest.raises(ValueError, match="would overwrite"):
+        run("town", "-o", "town/link.csv")
+    assert run("town", "--length-unit", "foot") == 0
+    assert "jaxvi traffic: warning: town" in capsys.readouterr().err
+
+
 def test_no_convergence_is_an_exit_code_and_no_file(capsys):
     assert run("links.csv", "demand.csv", "--max-rounds", 0, "-o", "flow.csv") == 3
     assert "Not converged" in capsys.readouterr().err
@@ -65,6 +95,11 @@ def test_no_convergence_is_an_exit_code_and_no_file(capsys):
         ("--map map.png", "--map and --nodes go together"),
         ("--map map.doc --nodes nodes.csv", "end its name in"),
         ("-o flow.csv --map map.png --nodes few.csv", "few.csv: .* no position.* 'Bé'"),
+        ("--skims demand.csv", "would overwrite"),
+        ("--length-unit km", "does not apply to CSV"),
+        ("--column capacity", "NAME=HEADING"),
+        ("--zones 1-999999999", "at most 20000"),
+        ("--turns turns.csv", "turns.csv: turn .* needs a link"),
         ("--distance-weight 1", "no length column"),
     ],
 )

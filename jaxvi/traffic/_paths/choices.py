@@ -20,7 +20,7 @@ class Choosers(NamedTuple):
     """Pairs with several paths: how many each has, and its choice, numbered from 0."""
 
     pair: np.ndarray
-    count: np.ndarray
+    size: np.ndarray
     choice: np.ndarray
 
     @staticmethod
@@ -42,7 +42,7 @@ class Choosers(NamedTuple):
         """Return the pairs whose choice is marked."""
         rows = np.flatnonzero(chosen[self.choice])
         renumbered = np.cumsum(chosen) - 1
-        return Choosers(self.pair[rows], self.count[rows], renumbered[self.choice[rows]])
+        return Choosers(self.pair[rows], self.size[rows], renumbered[self.choice[rows]])
 
 
 class Choices:
@@ -62,7 +62,7 @@ class Choices:
     ) -> None:
         choosers = Choosers.of(paths, pair_class) if choosers is None else choosers
         example = choosers.example
-        size, example_pair = choosers.count[example], choosers.pair[example]
+        size, example_pair = choosers.size[example], choosers.pair[example]
         self.count, self._choosers = len(example), choosers
         self.choice = np.repeat(np.arange(self.count), size)
         self.first = np.cumsum(size) - size
@@ -77,9 +77,9 @@ class Choices:
         )
         self.unsigned_detours = self.detours.unsigned()
 
-        self.open_paths = _ranges(paths.first[choosers.pair], choosers.count)
-        self.option = _ranges(self.first[choosers.choice], choosers.count)
-        self._open_pairs = np.repeat(choosers.pair, choosers.count)
+        self.open_paths = _ranges(paths.first[choosers.pair], choosers.size)
+        self.option = _ranges(self.first[choosers.choice], choosers.size)
+        self._open_pairs = np.repeat(choosers.pair, choosers.size)
 
     def __len__(self) -> int:
         return len(self.choice)

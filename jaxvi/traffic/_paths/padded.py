@@ -1,5 +1,6 @@
 """Sparse matrices for JAX, padded to a few sizes so that a new matrix rarely needs compiling."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -92,4 +93,4 @@ def _plain_product(matrix: Matrix, vector: np.ndarray) -> np.ndarray:
     slices = [slice(*ends) for ends in itertools.pairwise(cuts)]
     if rows is matrix:
         return np.concatenate([rows[part] @ vector for part in slices])
-    return sum(rows[part].T @ vector[part] for part in slices)
+    return functools.reduce(np.add, (rows[part].T @ vector[part] for part in slices))

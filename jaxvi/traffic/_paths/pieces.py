@@ -23,7 +23,9 @@ class Lists:
 
     def __init__(self, length: np.ndarray, items: np.ndarray) -> None:
         self.length, self.items = length, items.astype(np.int32, copy=False)
-        self.start = np.zeros(len(length) + 1, np.int32 if len(items) < 2**31 else np.int64)
+        self.start: np.ndarray = np.zeros(
+            len(length) + 1, np.int32 if len(items) < 2**31 else np.int64
+        )
         length.cumsum(out=self.start[1:])
 
     @staticmethod
@@ -78,7 +80,7 @@ class Lists:
             dense = np.zeros((len(self), width))
             dense[np.repeat(np.arange(len(self)), self.length), self.items] = 1
             return dense
-        ones = np.ones(len(self.items), dtype)
+        ones: np.ndarray = np.ones(len(self.items), dtype)
         return sparse.csr_array((ones, self.items, self.start), (len(self), width))
 
 

@@ -113,7 +113,7 @@ def _positive(flow: Values) -> Values:
     return jnp.maximum(fixed, _LEAST_FLOW) + (flow - fixed)
 
 
-def _time(function: TimeFunction, closed: Array, flow: Array) -> Array:
+def _time(function: TimeFunction, closed: Values, flow: Array) -> Array:
     return jnp.where(closed, 0.0, function(_positive(flow)))
 
 
@@ -155,10 +155,10 @@ def _bpr_times(network: Network, arcs: int) -> tuple[BPR, np.ndarray]:
     sized = (concrete(capacity) > 0) & np.isfinite(concrete(capacity))
     # Each infinity is swapped out before it is used, or it would make a derivative NaN. Without a
     # capacity, only a power of 0 adds to the time.
-    where = array_module(time, columns).where
-    time = where(closed, 0, time)
+    time = array_module(time).where(closed, 0, time)
+    capacity = array_module(capacity).where(sized, capacity, 1)
     rise = time * b * (sized | (concrete(power) == 0))
-    return BPR(time, rise, where(sized, capacity, 1), power * sized, preload), closed
+    return BPR(time, rise, capacity, power * sized, preload), closed
 
 
 def _check_shape(function: TimeFunction, count: int) -> None:

@@ -4,7 +4,6 @@ Scenarios of demand go through the rounds together and share the paths that any 
 """
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +26,9 @@ _PATIENCE = 30  # rounds without progress
 _TIE = 1e-14  # Costs that differ by this part are equal but for rounding.
 # Above this gap, and with so many new paths, those that together gain so little are left out.
 _ROUGH_GAP, _MANY_PATHS, _NEGLECTED_GAIN = 1e-4, 2000, 0.1
-_MOST_NEW_PATHS = 800_000  # in one such round; this bounds the memory of a region
-_OPTIONS_AT_ONCE = 120_000  # a little under a power of two, as blocks vary in size
+_LARGE_DEMAND = 100_000  # pairs, beyond which at most half get a new path in one such round
+_OPTIONS_AT_ONCE = 120_000  # at first; a little under a power of two, as blocks vary in size
+_IDLE_ROUNDS_FOR_A_BLOCK = 3
 
 
 class Outcome(NamedTuple):
@@ -60,12 +60,19 @@ class _Scenario:
     flow: np.ndarray = dataclasses.field(init=False)
     slope: np.ndarray = dataclasses.field(init=False)
     gap: float = np.inf
+    last_gap: float = np.inf
     total_cost: float = 0.0
     steps: int = 0
     least_error: float = np.inf
     idle_rounds: int = 0
     budget: int = _FEWEST_STEPS
     ran_out: bool = False
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the gap has stopped falling or, once it is small, halving in every round."""
+        lingers = self.gap < _ROUGH_GAP and self.gap > 0.5 * self.last_gap
+        return lingers or self.idle_rounds >= _IDLE_ROUNDS_FOR_A_BLOCK
 
     def spend(self, steps: int) -> None:
         self.steps += steps
@@ -88,6 +95,7 @@ class Rounds:
             for index, demand in enumerate(demands)
         ]
         self.outcomes: dict[int, Outcome] = {}
+        self.options_at_once = _OPTIONS_AT_ONCE
         self.adm = None if self.times.is_bpr else PaddedADM(self.times)
 
     def run(self, max_rounds: int, report: Report = silent) -> list[Outcome]:
@@ -151,9 +159,11 @@ class Rounds:
         path_flow = scenario.share * demand[paths.pair]
         excess = max(float(path_flow @ (path_cost - least[paths.pair])), 0.0)
         scenario.total_cost = float(demand @ np.abs(least)) or excess
+        scenario.last_gap = scenario.gap
         scenario.gap = excess and excess / scenario.total_cost
         if scenario.gap > max(_ROUGH_GAP, self.goal) and len(new.pair) > _MANY_PATHS:
-            new = _worthwhile(new, (demand * (known - least))[new.pair])
+            gain = (demand * (known - least))[new.pair]
+            new = _worthwhile(new, gain, most=max(_LARGE_DEMAND, len(demand) // 2))
         return path_cost <= known[paths.pair], new
 
     def _verdict(self, scenario: _Scenario, flow: np.ndarray, delay: np.ndarray) -> Status:
@@ -188,8 +198,11 @@ class Rounds:
             return
         # A region's choices are solved in blocks, each at the flows that the one before left.
         # Drawn at random, every block reaches all over the network and needs only a few steps.
-        size = choosers.count[choosers.example]
-        count = math.ceil(size.sum() / _OPTIONS_AT_ONCE)
+        # The last digits, though, come from trades between choices, which must share a block.
+        if any(scenario.is_slow for scenario in self.open):
+            self.options_at_once *= 2
+        size = choosers.size[choosers.example]
+        count = -(-int(size.sum()) // self.options_at_once)
         if count == 1:
             self._solve(choosers, 1.0)
             return
@@ -233,8 +246,8 @@ class Rounds:
         return float(max(gap, _LAST_STRETCH * floor) * scenario.total_cost)
 
 
-def _worthwhile(new: Routes, gain: np.ndarray) -> Routes:
+def _worthwhile(new: Routes, gain: np.ndarray, most: int) -> Routes:
     """Leave out the many paths of little gain, which would only enlarge the early rounds."""
     order = np.argsort(gain)
-    best = order[np.cumsum(gain[order]) > _NEGLECTED_GAIN * gain.sum()][-_MOST_NEW_PATHS:]
+    best = order[np.cumsum(gain[order]) > _NEGLECTED_GAIN * gain.sum()][-most:]
     return new.take(np.sort(best))

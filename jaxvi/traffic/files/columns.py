@@ -1,79 +1,150 @@
-"""What the columns of link, demand and node tables are called, and the network they make."""
+"""What the columns of each table are called, and which of a file's headings means what."""
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
-
-from jaxvi.traffic._checks import EntryError
-from jaxvi.traffic.files.text import Column, decimal_mark, error_at, numbers
-from jaxvi.traffic.network import Network
-
-Table = dict[str, Column]
+# For each column, its headings without case, spaces or punctuation. Those after a "|" are so
+# general that they count only where the file has none of the others.
 Names = Mapping[str, str]
+# The user's choice: {column: heading}, or {column or heading: None} to leave one out.
+Chosen = Mapping[str, str | None]
 
-LINK_NAMES: Names = {
-    "tail": "tail from fromnode fromnodeid initnode tailnode anode source",
-    "head": "head to tonode tonodeid termnode headnode bnode target",
+# In the standard order of a TNTP file.
+TNTP_NAMES: Names = {
+    "tail": "tail from fromnode fromnodeid initnode tailnode anode source | a u fromid startnode",
+    "head": "head to tonode tonodeid termnode headnode bnode target | v toid endnode",
     "capacity": "capacity cap",
     "length": "length distance",
-    "free_flow_time": "freeflowtime fftt fft time traveltime t0",
-    "b": "b alpha",
-    "power": "power beta",
-    "speed": "speed speedlimit",
+    "free_flow_time": "freeflowtime fftt fft time traveltime t0 | fftime freeflowtraveltime",
+    "b": "b alpha | bpralpha alphabpr",
+    "power": "power beta | bprbeta betabpr bprpower exponent",
+    "speed": "speed speedlimit | freespeed freeflowspeed",
     "toll": "toll",
     "link_type": "linktype type",
 }
+_VALUE_NAMES: Names = {
+    **{name: TNTP_NAMES[name] for name in list(TNTP_NAMES)[2:]},
+    "lanes": "lanes | numlanes nlanes numberoflanes lanecount",
+    "lane_capacity": "lanecapacity capacityperlane capperlane",
+    "preload": "preload | vdfpreload vdfpreload1 backgroundflow",
+    # DTALite's parameters of the cost curve. They override the others, cell by cell.
+    "vdf_time": "vdffftt vdffftt1",
+    "vdf_capacity": "vdfcap vdfcap1 vdfcapacity | linkcapacity totalcapacity",
+    "vdf_b": "vdfalpha vdfalpha1",
+    "vdf_power": "vdfbeta vdfbeta1",
+}
+LINK_VALUES = tuple(_VALUE_NAMES)
+
+
+def _with_side(headings: str, side: str) -> str:
+    words = headings.split()
+    return " ".join(word if word == "|" else f"{word}{side} {side}{word}" for word in words)
+
+
+LINK_NAMES: Names = {
+    **TNTP_NAMES,
+    **_VALUE_NAMES,
+    # AequilibraE and TransCAD give the two directions of a row their own columns.
+    **{
+        f"{name}_{side}": _with_side(headings, side)
+        for name, headings in _VALUE_NAMES.items()
+        for side in ("ab", "ba")
+    },
+    "link_id": "linkid | id edgeid",
+    "direction": "direction | dir",
+    "one_way": "oneway directed | isoneway",
+    "two_way": "twoway bidirectional | istwoway undirected",
+    "allowed_uses": "alloweduses",
+}
 DEMAND_NAMES: Names = {
-    "origin": "origin o from ozoneid source",
-    "destination": "destination d to dzoneid target",
-    "demand": "demand trips flow volume",
+    "origin": "origin o from ozoneid source | origtaz orig ozone fromzone fromzoneid originzone",
+    "destination": "destination d to dzoneid target | desttaz dest dzone tozone tozoneid "
+    "destinationzone",
+    "demand": "demand trips flow volume | total",
 }
 NODE_NAMES: Names = {
-    "node": "node nodeid id",
-    "x": "x xcoord lon longitude",
-    "y": "y ycoord lat latitude",
+    "node": "node nodeid | id",
+    "x": "x xcoord | lon longitude",
+    "y": "y ycoord | lat latitude",
 }
-_ZERO_IF_EMPTY = ("length", "toll", "link_type")
+TURN_NAMES: Names = {
+    "from": "from fromnode fromnodeid",
+    "via": "via vianode vianodeid | node at",
+    "to": "to tonode tonodeid",
+    "time": "time penalty delay",
+}
 
 
-def recognise(heading: str, names: Names) -> str | None:
-    """Return which of `names` a heading is, whatever its case, spacing and unit in brackets."""
-    plain = re.sub(r"\(.*\)|\[.*\]|[\W_]", "", heading.casefold())
-    return next((name for name, known in names.items() if plain in known.split()), None)
+def plain(heading: str) -> str:
+    """Return a heading without its case, spacing, punctuation and unit in brackets."""
+    return re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", heading.casefold())
 
 
-def link_values(links: Table, usual_mark: str, decimal: str | None) -> dict[str, np.ndarray]:
-    """Return the numeric columns of a table of links, by the names that `Network` has for them."""
-    columns = {name: links[name] for name in links if name not in ("tail", "head", "speed")}
-    mark = decimal_mark(list(columns.values()), usual_mark, decimal)
-    if "link_type" in columns and any(cell[:1].isalpha() for cell in columns["link_type"].cells):
-        del columns["link_type"]  # names of road types take no part in any cost
-    # A link of capacity 0 whose time is left empty does not exist in this direction.
-    capacity = numbers(columns["capacity"], mark)
-    time = columns["free_flow_time"]
-    cells = [
-        cell or ("" if room else "inf") for cell, room in zip(time.cells, capacity, strict=True)
-    ]
-    columns["free_flow_time"] = time._replace(cells=cells)
-    return {
-        name: numbers(column, mark, 0.0 if name in _ZERO_IF_EMPTY else None)
-        for name, column in columns.items()
-    }
+def checked_choice(columns: Chosen | None, *tables: Names) -> Chosen:
+    """Check the user's `columns`, and key it by this module's names, so that "from" is "tail"."""
+    names = {name: headings for table in tables for name, headings in table.items()}
+    chosen = {}
+    for key, heading in dict(columns or {}).items():
+        if not isinstance(key, str) or not isinstance(heading, str | None):
+            raise TypeError(f"columns must map names to headings, not {key!r} to {heading!r}")
+        meanings = [name for name in names if key == name or plain(key) in names[name].split()]
+        if heading is not None and not meanings:
+            listed = ", ".join(name for name in names if not name.endswith(("_ab", "_ba")))
+            raise ValueError(f"columns: there is no column {key!r}; choose from {listed}")
+        chosen[key if heading is None or key in names else meanings[0]] = heading
+    return chosen
 
 
-def build_network(links: Column, pairs: Column, **arguments: Any) -> Network:
-    """Return the network, or raise with the file and line of the link or pair that is wrong."""
-    try:
-        return Network(**arguments)
-    except EntryError as error:
-        source = links if error.table == "link" else pairs
-        raise error_at(source.path, source.lines[error.index], str(error)) from None
+class Headings:
+    """Tells which headings of a file are which columns."""
 
+    def __init__(self, names: Names, chosen: Chosen | None = None) -> None:
+        self.names, chosen = names, chosen or {}
+        self.mapped = {name: own for name, own in chosen.items() if own and name in names}
+        self._left_out = {plain(key) for key, heading in chosen.items() if heading is None}
+        self._meaning: dict[str, tuple[str, int]] = {}
+        for name, headings in names.items():
+            for rank, group in enumerate(headings.split("|"), start=1):
+                self._meaning |= dict.fromkeys(group.split(), (name, rank))
+        self._left_out |= {
+            word for word, (name, _) in self._meaning.items() if plain(name) in self._left_out
+        }
 
-def select(column: Column, rows: Sequence[int] | np.ndarray) -> Column:
-    """Return some rows of a column."""
-    return column._replace(
-        cells=[column.cells[row] for row in rows], lines=[column.lines[row] for row in rows]
-    )
+    def is_left_out(self, heading: str) -> bool:
+        """Return whether the user has ruled a heading out, or put another in its place."""
+        name, _ = self._meaning.get(plain(heading), (None, 0))
+        return plain(heading) in self._left_out or name in self.mapped
+
+    def meaning(self, heading: str) -> tuple[str | None, int]:
+        """Return the column that a heading can be, and its rank: the lowest has the best claim."""
+        for name, own in self.mapped.items():
+            if heading.strip(' "').casefold() == own.strip().casefold():
+                return name, 0
+        return (
+            (None, 0) if self.is_left_out(heading) else self._meaning.get(plain(heading), (None, 0))
+        )
+
+    def places(self, header: Sequence[str]) -> dict[str, list[int]]:
+        """Return for each column the positions of the headings with the best claim to it."""
+        claims = [self.meaning(heading) for heading in header]
+        if "a" in map(plain, header) and "tail" in self.names:
+            # Beside an A, a B is a node as in Cube, or else a parameter, but not TNTP's b.
+            claims = [
+                ("head", 3) if claim == ("b", 1) and plain(heading) == "b" else claim
+                for heading, claim in zip(header, claims, strict=True)
+            ]
+        best: dict[str | None, int] = {}
+        for name, rank in claims:
+            best[name] = min(rank, best.get(name, rank))
+        places: dict[str, list[int]] = {}
+        for place, (name, rank) in enumerate(claims):
+            if name and rank == best[name]:
+                places.setdefault(name, []).append(place)
+        return places
+
+    def describe(self, name: str) -> str:
+        """Return how an error asks for a column."""
+        if name in self.mapped:
+            return f"{name} (you named {self.mapped[name]!r})"
+        others = [word for word in self.names[name].split() if word not in ("|", plain(name))]
+        return f"{name} (also called {', '.join(others[:3])})" if others else name

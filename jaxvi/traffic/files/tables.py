@@ -1,37 +1,36 @@
-"""Networks and node positions from CSV files."""
+"""Networks, turns and node positions from CSV files."""
 
-import csv
+import os
 import re
-import unicodedata
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
+from jaxvi.traffic._checks import MOST_ZONES
+from jaxvi.traffic._types import FilePath
 from jaxvi.traffic.files.columns import (
     DEMAND_NAMES,
     LINK_NAMES,
     NODE_NAMES,
-    Names,
-    Table,
-    build_network,
-    link_values,
-    recognise,
-    select,
+    TURN_NAMES,
+    Chosen,
+    Headings,
+    checked_choice,
+    plain,
 )
-from jaxvi.traffic.files.text import (
-    Column,
-    FilePath,
-    decimal_mark,
-    error_at,
-    numbers,
-    read_lines,
-)
+from jaxvi.traffic.files.demand import DemandOptions, read_demand
+from jaxvi.traffic.files.links import MAY_CHANGE_A_LINK, Links
+from jaxvi.traffic.files.sheet import Sheet, each
+from jaxvi.traffic.files.text import as_id, decimal_mark, ids, numbers, read_lines
 from jaxvi.traffic.network import Network
 
-_DELIMITERS = ",\t;| "
-_LONGEST_TITLE = 50
-_INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
+_REQUIRED_OF_LINKS = [
+    *each("tail", "head"),
+    ["capacity", "capacity_ab", "lane_capacity", "vdf_capacity"],
+    ["free_flow_time", "free_flow_time_ab", "vdf_time"],
+]
+_ZONE_HEADINGS = ("zone", "zones", "zoneid", "node", "nodeid", "id", "centroid", "taz")
+_BANS = ("ban", "banned", "prohibited")
 
 
 def read_csv(
@@ -42,16 +41,30 @@ def read_csv(
     distance_weight: float = 0.0,
     zones: Iterable[Hashable] = (),
     decimal: str | None = None,
+    columns: Chosen | None = None,
+    matrix: str | None = None,
+    mapping: str | None = None,
+    skip_unknown_zones: bool = False,
 ) -> Network:
     """Read a network from a table of links and a table of demand.
 
     The links need the columns `from`, `to`, `capacity` and `free_flow_time`, and may have `b`,
-    `power`, `length`, `toll` and `link_type`. The demand needs `origin`, `destination` and
-    `demand`. An id that is written as a plain integer becomes one; any other stays text.
+    `power`, `length`, `toll`, `link_type`, `link_id`, `preload`, `lanes` and `direction`. A column
+    that could change the result and is not read gives a warning. The links keep the order of the
+    file; the ways back of two-way rows follow at the end.
+
+    The demand is a list with `origin`, `destination` and `demand`, a square table with the origins
+    down its side, or an OMX file. An id that is written as a plain integer becomes one; any other
+    stays text.
 
     Args:
         zones: Nodes that no path may pass through.
         decimal: "." or ",", for a file whose numbers do not show which is the decimal mark.
+        columns: The headings of columns that are not recognised, as in `{"capacity": "CAP_AM"}`.
+            None leaves a column out, as in `{"lanes": None}`.
+        matrix, mapping: Which matrix and which list of zones to read, if an OMX file has several.
+        skip_unknown_zones: Whether to leave out the trips of zones that the network lacks, which
+            are otherwise an error.
 
     Example:
         >>> import pathlib, tempfile
@@ -63,27 +76,93 @@ def read_csv(
         ...     traffic.read_csv(links, demand).free_flow_time
         array([2.5])
     """
-    links, links_mark = _read_table(
-        links_path, LINK_NAMES, ("tail", "head", "capacity", "free_flow_time")
-    )
-    pairs, pairs_mark = _read_table(demand_path, DEMAND_NAMES, tuple(DEMAND_NAMES))
-    if distance_weight and "length" not in links:
+    chosen = checked_choice(columns, LINK_NAMES, DEMAND_NAMES)
+    table = Sheet(links_path).table(Headings(LINK_NAMES, chosen), _REQUIRED_OF_LINKS)
+    links = Links(table, decimal)
+    table.warn_of_unread(MAY_CHANGE_A_LINK)
+    _check_lanes(links)
+    if distance_weight and not links.column("length"):
         raise ValueError(f"{links_path} has no length column for the distance weight to act on")
-    demand = numbers(pairs["demand"], decimal_mark([pairs["demand"]], pairs_mark, decimal))
-    pairs = {name: select(column, np.flatnonzero(demand)) for name, column in pairs.items()}
-    return build_network(
-        links["tail"],
-        pairs["origin"],
-        tail=_ids(links["tail"]),
-        head=_ids(links["head"]),
-        origin=_ids(pairs["origin"]),
-        destination=_ids(pairs["destination"]),
-        demand=demand[demand != 0],
+    time = links.values("vdf_time", "free_flow_time", empty=np.nan)
+    arguments = links.arguments(time, links.capacity())
+    options = DemandOptions(chosen, decimal, matrix, mapping, skip_unknown_zones)
+    trips = read_demand(demand_path, {*links.tail.tolist(), *links.head.tolist()}, "node", options)
+    return links.network(
+        trips.source,
         toll_weight=toll_weight,
         distance_weight=distance_weight,
         zones=zones,
-        **link_values(links, links_mark, decimal),
+        **arguments,
+        **trips.arguments(),
     )
+
+
+def _check_lanes(links: Links) -> None:
+    """Outside GMNS, a capacity beside a number of lanes may be that of one lane or of all."""
+    lanes, each_lane = links.column("lanes"), links.column("lane_capacity")
+    if each_lane and not lanes:
+        each_lane.warn(0, "is for one lane, but no column gives the lanes; each link gets one")
+    if lanes is None or each_lane or any(name.startswith("lanes") for name in links.table.mapped):
+        return
+    matters = links.amounts("lanes", 1.0) != 1
+    matters &= np.isnan(links.values("vdf_capacity", empty=np.nan))
+    if matters.any():
+        lanes.warn(
+            int(np.argmax(matters)),
+            "multiplies the capacity, which is taken to be for one lane, as in GMNS. Confirm that "
+            f"with columns={{'lanes': {lanes.name!r}}}; if it is for the whole link, pass "
+            "columns={'lanes': None} (--column in the command)",
+        )
+
+
+def read_turns(path: FilePath, *, decimal: str | None = None) -> dict[tuple, float]:
+    """Read `{(from, via, to): time}` from a CSV file with these four columns.
+
+    A time of `inf` or `banned` bans the turn.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> from jaxvi import traffic
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "turns.csv")
+        ...     _ = path.write_text("from,via,to,time\\n1,2,3,0.5\\n1,2,1,banned")
+        ...     traffic.read_turns(path)
+        {(1, 2, 3): 0.5, (1, 2, 1): inf}
+    """
+    table = Sheet(path).table(Headings(TURN_NAMES), each(*TURN_NAMES), may_be_empty=True)
+    column = table.known["time"]
+    cells = ["inf" if cell.casefold() in _BANS else cell for cell in column.cells]
+    column = column._replace(cells=cells)
+    times = numbers(column, decimal_mark([column], table.usual_mark, decimal)).tolist()
+    nodes = zip(*(ids(table.known[name]).tolist() for name in ("from", "via", "to")), strict=True)
+    turns: dict[tuple, float] = {}
+    for row, (turn, time) in enumerate(zip(nodes, times, strict=True)):
+        if not time >= 0:
+            raise column.error(row, f"must be 0 or more, or 'banned', not {cells[row]}")
+        if turns.setdefault(turn, time) != time:
+            raise column.error(row, f"of the turn {turn} differs from that in an earlier row")
+    return turns
+
+
+def read_zones(listing: str) -> list[Hashable]:
+    """Return the ids in a text such as "1-24,30", or in the first column of the file it names."""
+    if not os.path.isfile(listing):
+        words = listing.split(",")
+    else:
+        rows = [re.split("[,;\t]", line) for line in read_lines(listing) if line.strip()]
+        words = rows[0] if len(rows) == 1 else [row[0] for row in rows]
+        if plain(words[0]) in _ZONE_HEADINGS:
+            del words[0]
+    zones: list[Hashable] = []
+    for word in filter(None, (word.strip(' "') for word in words)):
+        if span := re.fullmatch(r"(\d{1,18})-(\d{1,18})", word):
+            first, last = int(span[1]), int(span[2])
+            if not 0 <= last - first < MOST_ZONES:
+                raise ValueError(f"the zones {word} must be a rising range of at most {MOST_ZONES}")
+            zones += range(first, last + 1)
+        else:
+            zones.append(as_id(word))
+    return list(dict.fromkeys(zones))
 
 
 def read_positions(
@@ -100,86 +179,8 @@ def read_positions(
         ...     traffic.read_positions(path)
         {'A': (0.0, 1.5)}
     """
-    table, usual = _read_table(path, NODE_NAMES, tuple(NODE_NAMES), terminator=";")
-    mark = decimal_mark([table["x"], table["y"]], usual, decimal)
-    x, y = (numbers(table[axis], mark).tolist() for axis in "xy")
-    return dict(zip(_ids(table["node"]), zip(x, y, strict=True), strict=True))
-
-
-def _ids(column: Column) -> list[Any]:
-    if "" in column.cells:
-        raise column.error(column.cells.index(""), "is empty")
-    return [
-        int(whole[1]) if (whole := _INTEGER.fullmatch(cell)) else unicodedata.normalize("NFC", cell)
-        for cell in column.cells
-    ]
-
-
-def _read_table(
-    path: FilePath, names: Names, required: Sequence[str], terminator: str = ""
-) -> tuple[Table, str]:
-    """Return the known columns of a file, and the decimal mark that is usual for its delimiter."""
-    lines = [line.rstrip(" ").removesuffix(terminator) for line in read_lines(path)]
-    start, delimiter = _find_header(path, lines, names, required)
-    (header_line, header), *rows = _rows(path, lines, start, delimiter)
-    rows = [(line, cells) for line, cells in rows if cells != header]
-    if not rows:
-        raise error_at(path, header_line, "no rows follow the header; is the file truncated?")
-    places = _places(path, header_line, header, names)
-    for line, cells in rows:
-        if len(cells) <= max(places.values()) or any(cells[len(header) :]):
-            cause = "is the file truncated?" if len(cells) < len(header) else "is a quote missing?"
-            raise error_at(path, line, f"{len(cells)} fields under {len(header)} headings; {cause}")
-    numbered = [line for line, _ in rows]
-    table = {
-        name: Column(path, header[place], [cells[place] for _, cells in rows], numbered)
-        for name, place in places.items()
-    }
-    return table, "," if delimiter == ";" else "."
-
-
-def _find_header(
-    path: FilePath, lines: list[str], names: Names, required: Sequence[str]
-) -> tuple[int, str]:
-    """Return the position and delimiter of the first line that has the required headings."""
-    closest, fewest = 0, list(required)
-    filled = [position for position, line in enumerate(lines) if line.strip(_DELIMITERS)]
-    for position in filled[:_LONGEST_TITLE]:
-        for delimiter in _DELIMITERS:
-            found = {recognise(cell, names) for cell in lines[position].split(delimiter)}
-            missing = [name for name in required if name not in found]
-            if not missing:
-                return position, delimiter
-            if len(missing) < len(fewest):
-                closest, fewest = position, missing
-    wanted = "; ".join(
-        f"{name} (also called {', '.join(names[name].split()[1:4])})" for name in fewest
-    )
-    raise error_at(path, closest + 1, f"the header has no column for {wanted}")
-
-
-def _rows(
-    path: FilePath, lines: list[str], start: int, delimiter: str
-) -> Iterator[tuple[int, list[str]]]:
-    """Yield the line number and trimmed cells of each row that is not blank or a comment."""
-    ended = (line + "\n" for line in lines[start:])
-    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not (cells[0].startswith(("#", "~")) and not any(cells[1:])):
-                yield start + reader.line_num, cells
-    except csv.Error as error:
-        raise error_at(path, start + reader.line_num, f"{error}; is a quote missing?") from None
-
-
-def _places(path: FilePath, line: int, header: list[str], names: Names) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for place, heading in enumerate(header):
-        name = recognise(heading, names)
-        if name in places:
-            both = f"{header[places[name]]!r} and {heading!r}"
-            raise error_at(path, line, f"{both} could both be the {name} column; rename one")
-        if name:
-            places[name] = place
-    return places
+    table = Sheet(path, terminator=";").table(Headings(NODE_NAMES), each(*NODE_NAMES))
+    known = table.known
+    mark = decimal_mark([known["x"], known["y"]], table.usual_mark, decimal)
+    x, y = (numbers(known[axis], mark).tolist() for axis in "xy")
+    return dict(zip(ids(known["node"]).tolist(), zip(x, y, strict=True), strict=True))

@@ -1,15 +1,19 @@
 """Text and numbers as editors and spreadsheets save them."""
 
 import codecs
-import os
+import contextlib
+import inspect
 import re
-from collections.abc import Sequence
+import unicodedata
+import warnings
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-FilePath = str | os.PathLike[str]
+from jaxvi.traffic._nodes import as_ids
+from jaxvi.traffic._types import FilePath
 
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -18,7 +22,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_INTEGER = re.compile(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?")
+# 1.250 or 1,250: a decimal, or more than a thousand.
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# Digits in groups of three, as in 1,250,000.5 or 1 250,5. The first group is the separator.
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?:([.,' ’])\d{3})(?:\1\d{3})*(?!\1)([.,]\d*)?")
 
 
@@ -28,15 +35,41 @@ class Column(NamedTuple):
     path: FilePath
     name: str
     cells: Sequence[str]
-    lines: Sequence[int]
+    lines: np.ndarray
 
     def error(self, index: int, cause: str) -> ValueError:
         return error_at(self.path, self.lines[index], f"{self.name} {cause}")
+
+    def warn(self, index: int, cause: str) -> None:
+        warn_at(self.path, self.lines[index], f"{self.name} {cause}")
+
+    def select(self, rows: np.ndarray) -> "Column":
+        """Return some of the rows."""
+        cells = [self.cells[row] for row in rows.tolist()]
+        return self._replace(cells=cells, lines=self.lines[rows])
+
+    @property
+    def filled(self) -> np.ndarray:
+        """Whether each cell holds anything."""
+        return np.fromiter(map(bool, self.cells), bool, len(self.cells))
 
 
 def error_at(path: FilePath, line: int, cause: str) -> ValueError:
     """Return an error that names a file and a line in it."""
     return ValueError(f"{path}, line {line}: {cause}")
+
+
+def warn_at(path: FilePath, line: int, cause: str) -> None:
+    """Warn of a line in a file."""
+    warn(f"{path}, line {line}: {cause}")
+
+
+def warn(message: str) -> None:
+    """Warn in the name of the user's own call, however deep the reader is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("jaxvi."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def read_lines(path: FilePath) -> list[str]:
@@ -49,11 +82,14 @@ def read_lines(path: FilePath) -> list[str]:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         raise error_at(path, line, f"not valid {encoding} text; save it as UTF-8") from None
     if "\0" in text:
-        raise ValueError(f"{path} is not a text file; unpack it, or export it as text")
+        line = text[: text.index("\0")].count("\n") + 1
+        raise error_at(path, line, "this is not a text file; unpack it, or export it as text")
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\u2212", "-")
     if not text.strip():
-        raise ValueError(f"{path} is empty")
-    return re.split(r"\r*\n|\r", re.sub("[\xa0\u202f]", " ", text))
+        raise ValueError(f"{path} is empty: line 1 holds nothing")
+    text = text.replace("\xa0", " ").replace("\u202f", " ")
+    # Text that was converted to Windows line ends twice has \r\r\n.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def _encoding(data: bytes) -> str:
@@ -84,6 +120,8 @@ def decimal_mark(columns: Sequence[Column], usual: str, chosen: str | None) -> s
     doubt = None
     for column in columns:
         for index, cell in enumerate(column.cells):
+            if "." not in cell and "," not in cell:
+                continue
             if not _EITHER_WAY.fullmatch(cell):
                 if mark := _mark_shown(cell):
                     return mark
@@ -109,6 +147,9 @@ def _mark_shown(cell: str) -> str | None:
 
 def numbers(column: Column, mark: str, empty: float | None = None) -> np.ndarray:
     """Return the numbers in a column. An empty cell is `empty`, or an error without one."""
+    if mark == "." and "_" not in "".join(column.cells):
+        with contextlib.suppress(ValueError):  # most columns are plain, and some are very long
+            return np.fromiter(map(float, column.cells), float, len(column.cells))
     values = np.empty(len(column.cells))
     for index, cell in enumerate(column.cells):
         if not cell and empty is None:
@@ -128,3 +169,27 @@ def _number(cell: str, mark: str) -> float:
     if "_" in cell or (mark == "," and "." in cell):
         raise ValueError(cell)
     return float(cell.replace(mark, "."))
+
+
+def as_id(cell: str) -> Hashable:
+    """Return an integer for a cell such as 9 or 9.0, and else its text, so that 007 stays 007."""
+    whole = _INTEGER.fullmatch(cell)
+    return int(whole[1]) if whole else unicodedata.normalize("NFC", cell)
+
+
+def ids(column: Column) -> np.ndarray:
+    """Return the ids in a column, none of which may be missing."""
+    position = {cell: k for k, cell in enumerate(dict.fromkeys(column.cells))}
+    if "" in position:
+        raise column.error(column.cells.index(""), "is empty")
+    distinct = as_ids(column.name, map(as_id, position))
+    return distinct[np.fromiter(map(position.__getitem__, column.cells), int, len(column.cells))]
+
+
+def require_distinct(column: Column, values: np.ndarray) -> None:
+    """Raise at the first id that a column holds twice."""
+    seen = set()
+    for index, value in enumerate(values.tolist()):
+        if value in seen:
+            raise column.error(index, f"{value!r} is there twice")
+        seen.add(value)

@@ -2,32 +2,32 @@
 
 import decimal as decimals
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxvi.traffic.files.columns import (
-    LINK_NAMES,
-    Table,
-    build_network,
-    link_values,
-    recognise,
-    select,
-)
+from jaxvi.traffic._types import FilePath
+from jaxvi.traffic.files.columns import TNTP_NAMES, Chosen, Headings, checked_choice
+from jaxvi.traffic.files.links import Links
+from jaxvi.traffic.files.sheet import Table
 from jaxvi.traffic.files.text import (
     Column,
-    FilePath,
     decimal_mark,
     error_at,
+    ids,
     numbers,
     read_lines,
+    warn,
+    warn_at,
 )
 from jaxvi.traffic.network import Network
 
+_LARGEST_COUNT = 100_000_000  # of zones, nodes or links that a header may claim
+_LONGEST_HEADING = 4  # words
 _TAG = re.compile(r'[\s"]*<([^<>]*)>(.*)')
 _ORIGIN = re.compile(r"origin(?![a-z-])[\s:;]*([^\s;:]*)", re.IGNORECASE)
-_ENTRY = re.compile(r"([^\s:;]+)\s*:\s*([^\s:;]*)(?![^\s;]|\s*:)")
+# "destination : trips". It must start a word, or a long one would be tried from every letter.
+_ENTRY = re.compile(r"(?<![^\s:;])([^\s:;]+)\s*:\s*([^\s:;]*)(?![^\s;]|\s*:)")
 _NEEDED = ("tail", "head", "capacity", "free_flow_time", "b", "power")
 
 
@@ -44,7 +44,10 @@ class _File(NamedTuple):
             return default
         column = self.tags[tag]
         counts = tag.startswith(("NUMBER", "FIRST"))
-        return float(numbers(column, decimal_mark([column], ".", "." if counts else None))[0])
+        value = numbers(column, decimal_mark([column], ".", "." if counts else None)).item()
+        if tag.endswith("FACTOR") and not 0 <= value < np.inf:
+            raise column.error(0, f"must be a finite number, 0 or more, not {value:g}")
+        return value
 
 
 def read_tntp(
@@ -54,6 +57,7 @@ def read_tntp(
     distance_weight: float | None = None,
     *,
     decimal: str | None = None,
+    columns: Chosen | None = None,
 ) -> Network:
     """Read a network from a TNTP link file and trip table.
 
@@ -67,6 +71,7 @@ def read_tntp(
         distance_weight: The time that a unit of length is worth. The default is the file's
             `<DISTANCE FACTOR>`, or 0.
         decimal: "." or ",", for a file whose numbers do not show which is the decimal mark.
+        columns: The headings of columns that are not recognised, as in `read_csv`.
 
     Example:
         >>> import pathlib, tempfile
@@ -79,22 +84,18 @@ def read_tntp(
         Network(2 nodes, 1 links, 1 pairs, 600 trips)
     """
     net = _read(net_path)
-    links = _links(net)
-    tail, head = _ids(links["tail"]), _ids(links["head"])
-    values = link_values(links, ".", decimal)
+    links = Links(_links(net, Headings(TNTP_NAMES, checked_choice(columns, TNTP_NAMES))), decimal)
+    values = links.arguments(links.values("free_flow_time", empty=np.nan), links.capacity())
     origin, destination, demand = _trips(_read(trips_path), decimal)
-    nodes = np.union1d(tail, head)
+    nodes = np.union1d(links.tail, links.head)
     if toll_weight is None:
-        toll_weight = net.number("TOLL FACTOR", 0.0 if np.any(values.get("toll", 0)) else 1.0)
+        toll_weight = net.number("TOLL FACTOR", 0.0 if np.any(values["toll"]) else 1.0)
     if distance_weight is None:
         distance_weight = net.number("DISTANCE FACTOR", 0.0)
-    return build_network(
-        links["tail"],
+    return links.network(
         destination,
-        tail=tail,
-        head=head,
         origin=origin,
-        destination=_ids(destination),
+        destination=ids(_node_numbers(destination)),
         demand=demand,
         zones=nodes[nodes < net.number("FIRST THRU NODE", -np.inf)],
         toll_weight=toll_weight,
@@ -119,19 +120,27 @@ def _read(path: FilePath) -> _File:
         if tag := _TAG.match(line):
             name = " ".join(tag[1].upper().split())
             if value := tag[2].split("~")[0].strip(' \t;,"'):
-                tags[name] = Column(path, f"<{name}>", value.split()[:1], [number])
+                tags[name] = Column(path, f"<{name}>", value.split()[:1], np.array([number]))
             if name == "END OF METADATA" or len(tags) == 1 and name in tags:
                 body.clear()  # what came before was a title
         else:
             body.append((number, line))
-    return _File(path, tags, body, last_line)
+    file = _File(path, tags, body, last_line)
+    for name, column in tags.items():
+        is_count = name in ("NUMBER OF ZONES", "NUMBER OF NODES", "NUMBER OF LINKS")
+        if is_count and file.number(name, 0) > _LARGEST_COUNT:
+            raise column.error(0, f"is {column.cells[0]}, past the limit of {_LARGEST_COUNT}")
+    return file
 
 
-def _ids(column: Column) -> np.ndarray:
-    for index, cell in enumerate(column.cells):
-        if not (cell.isdecimal() and len(cell) < 19) and not re.fullmatch(r"\d{1,18}\.0*", cell):
-            raise column.error(index, f"{cell!r} is not a node number")
-    return np.array([int(cell.partition(".")[0]) for cell in column.cells], dtype=np.int64)
+def _node_numbers(column: Column) -> Column:
+    """Return a column without leading zeros and decimals, or raise if it holds anything else."""
+    plain = {}
+    for cell in dict.fromkeys(column.cells):
+        if not re.fullmatch(r"\d{1,18}(\.0*)?", cell):
+            raise column.error(column.cells.index(cell), f"{cell!r} is not a node number")
+        plain[cell] = str(int(cell.partition(".")[0]))
+    return column._replace(cells=[plain[cell] for cell in column.cells])
 
 
 def _fields(line: str) -> list[str]:
@@ -147,15 +156,56 @@ def _tabbed_fields(line: str) -> list[str]:
     return [field.strip() for field in row.split("\t")]
 
 
-def _column_names(comments: list[str]) -> list[str | None]:
-    """Return the columns that the last full header names, or else the standard ones."""
-    for comment in reversed(comments):
-        for separator in (r"[\t;]+", r"[\s;]+"):
-            headings = re.split(separator, comment.strip('~ \t;"'))
-            names = [recognise(heading, LINK_NAMES) for heading in headings]
-            if all(names.count(name) == 1 for name in _NEEDED):
-                return names
-    return list(LINK_NAMES)
+def _split_header(comment: str, headings: Headings) -> list[str]:
+    """Return the headings of a line. Between spaces, words that make a known heading are one."""
+    text = comment.strip('~ \t;"')
+    cells = [cell.strip(' "') for cell in re.split(r"[\t;]+", text) if cell.strip(' "')]
+    if len(cells) >= len(_NEEDED):
+        return cells
+    words, cells = re.sub(r"\([^()]*\)|\[[^\[\]]*\]|;", " ", text).split(), []
+    position = 0
+    while position < len(words):
+        phrases = [words[position : position + size] for size in range(_LONGEST_HEADING, 0, -1)]
+        phrase = next((own for own in phrases if headings.meaning(" ".join(own))[0]), phrases[-1])
+        cells.append(" ".join(phrase))
+        position += len(phrase)
+    return cells
+
+
+def _column_names(
+    path: FilePath, comments: list[tuple[int, str]], headings: Headings
+) -> list[str | None]:
+    """Return the columns that the header names, or the standard ones if there is none."""
+    headers = [(line, _split_header(comment, headings)) for line, comment in reversed(comments)]
+    line, header = max(headers, key=lambda own: len(headings.places(own[1])), default=(1, []))
+    places = headings.places(header)
+    if lacking := [name for name in headings.mapped if name not in places]:
+        raise error_at(path, line, f"the header has no column for {headings.describe(lacking[0])}")
+    # A note may mention a column or two. A header is as long as a link, and mostly names columns.
+    if len(header) < len(_NEEDED) - 2 or len(places) < min(4, len(header) / 2):
+        return list(TNTP_NAMES)
+    names: list[str | None] = [None] * len(header)
+    for name, (first, *rivals) in places.items():
+        names[first] = name
+        if rivals:
+            both = f"{header[first]!r} and {header[rivals[0]]!r}"
+            raise error_at(path, line, f"{both} could both be the {name} column; rename one")
+    unknown = [k for k, name in enumerate(names) if not (name or headings.is_left_out(header[k]))]
+    missing = [name for name in _NEEDED if name not in places]
+    for place in unknown:
+        # Guess only where one heading is left for one column, or it stands in its usual place.
+        usual = (
+            missing if len(unknown) == len(missing) == 1 else list(TNTP_NAMES)[place : place + 1]
+        )
+        names[place] = next((name for name in usual if name in missing), None)
+    advice = "Say what each is, as in columns={'free_flow_time': heading} (--column in the command)"
+    if missing := [name for name in missing if name not in names]:
+        strange = "".join(f"; {header[place]!r} is unknown" for place in unknown)
+        raise error_at(path, line, f"no heading for {', '.join(missing)}{strange}. {advice}")
+    for place in unknown:
+        reading = f"is read as {names[place]}" if names[place] else "is not read"
+        warn_at(path, line, f"the unknown heading {header[place]!r} {reading}. {advice}")
+    return names
 
 
 def _is_link(line: str) -> bool:
@@ -164,13 +214,14 @@ def _is_link(line: str) -> bool:
     return 2 * sum(numeric) > len(numeric)
 
 
-def _links(net: _File) -> Table:
+def _links(net: _File, headings: Headings) -> Table:
     first = next((k for k, (_, line) in enumerate(net.body) if _is_link(line)), None)
-    if any(_ORIGIN.match(line.strip()) for _, line in net.body):
-        raise ValueError(f"{net.path} is a trip table; give the network file first")
+    if origins := [number for number, line in net.body if _ORIGIN.match(line.strip())]:
+        cause = f"line {origins[0]} names an origin; give the network file first"
+        raise ValueError(f"{net.path} is a trip table: {cause}")
     if first is None:
         raise error_at(net.path, net.last_line, "no links; is this a whole TNTP network file?")
-    names = _column_names([line for _, line in net.body[:first]])
+    names = _column_names(net.path, net.body[:first], headings)
     rows = [(number, line) for number, line in net.body[first:] if _fields(line)]
     split = [_fields(line) for _, line in rows]
     needed = 1 + max(names.index(name) for name in _NEEDED)
@@ -182,12 +233,13 @@ def _links(net: _File) -> Table:
             cause = f"a link with {len(_fields(line))} of {width} fields; is the file truncated?"
             raise error_at(net.path, number, cause)
     _check_count(net, len(rows))
-    lines = [number for number, _ in rows]
-    return {
+    lines = np.array([number for number, _ in rows])
+    known = {
         name: Column(net.path, name, [fields[place] for fields in split], lines)
         for place, name in enumerate(names[:width])
         if name
     }
+    return Table(known | {end: _node_numbers(known[end]) for end in ("tail", "head")}, others=[])
 
 
 def _check_count(net: _File, count: int) -> None:
@@ -197,7 +249,7 @@ def _check_count(net: _File, count: int) -> None:
         cause = f"the file ends after {mismatch}; it is truncated, or the tag needs correcting"
         raise error_at(net.path, net.last_line, cause)
     if count > claimed:
-        warnings.warn(f"{net.path} has {mismatch}; all are used", stacklevel=4)
+        warn(f"{net.path} has {mismatch}; all are used")
 
 
 def _trips(trips: _File, decimal: str | None) -> tuple[np.ndarray, Column, np.ndarray]:
@@ -209,7 +261,8 @@ def _trips(trips: _File, decimal: str | None) -> tuple[np.ndarray, Column, np.nd
     for number, line in trips.body:
         line = line.split("~")[0].replace('"', "").strip()
         if block := _ORIGIN.match(line):
-            origin = int(_ids(Column(trips.path, "origin", [block[1]], [number]))[0])
+            named = Column(trips.path, "origin", [block[1]], np.array([number]))
+            origin = int(_node_numbers(named).cells[0])
             line = line[block.end() :]
         if origin is None and not re.match(r"\d+\s*:", line):
             continue  # a title
@@ -222,13 +275,16 @@ def _trips(trips: _File, decimal: str | None) -> tuple[np.ndarray, Column, np.nd
         lines += [number] * len(found)
     if origin is None:
         raise error_at(trips.path, trips.last_line, "no 'Origin' line; is this a whole trip table?")
-    destination = Column(trips.path, "destination", [entry[0] for entry in entries], lines)
-    column = Column(trips.path, "demand", [entry[1] for entry in entries], lines)
+    destination = Column(
+        trips.path, "destination", [entry[0] for entry in entries], np.array(lines, int)
+    )
+    column = Column(trips.path, "demand", [entry[1] for entry in entries], np.array(lines, int))
     demand = numbers(column, decimal_mark([column], ".", decimal))
     if np.all(demand >= 0):  # a negative entry gets its own message later
-        _check_total(trips, demand.sum())
+        with np.errstate(over="ignore"):
+            _check_total(trips, float(demand.sum()))
     used = np.flatnonzero(demand)
-    return np.array(origins, dtype=np.int64)[used], select(destination, used), demand[used]
+    return np.array(origins, dtype=np.int64)[used], destination.select(used), demand[used]
 
 
 def _check_total(trips: _File, total: float) -> None:
@@ -236,6 +292,7 @@ def _check_total(trips: _File, total: float) -> None:
     claimed = trips.number("TOTAL OD FLOW", total)
     if not np.isfinite(claimed):
         return
+    # The total may be rounded: allow half of its last digit, within bounds that suit its size.
     last_digit = int(decimals.Decimal(repr(claimed)).normalize().as_tuple().exponent)
     rounding = max(min(0.5 * 10.0**last_digit, max(0.5, 1e-3 * claimed)), 1e-5 * claimed)
     mismatch = f"{total:.10g} trips, but <TOTAL OD FLOW> is {claimed:.10g}"
@@ -243,4 +300,4 @@ def _check_total(trips: _File, total: float) -> None:
         cause = f"the file ends after {mismatch}; it is truncated, or the tag needs correcting"
         raise error_at(trips.path, trips.last_line, cause)
     if total > claimed + 2 * rounding:
-        warnings.warn(f"{trips.path} has {mismatch}; all are used", stacklevel=4)
+        warn(f"{trips.path} has {mismatch}; all are used")

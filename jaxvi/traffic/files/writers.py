@@ -1,18 +1,21 @@
-"""Link flows as CSV or TNTP, written whole or not at all."""
+"""Results as CSV, TNTP or GeoJSON, written whole or not at all."""
 
 import contextlib
 import csv
 import io
+import json
+import math
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from jaxvi.traffic.files.text import FilePath
+from jaxvi.traffic._types import FilePath
 from jaxvi.traffic.network import Network
 
 # What a spreadsheet would run as a formula, or turn into a number, date or truth value.
@@ -41,20 +44,67 @@ def replacing(path: FilePath) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def usual_layout(path: FilePath) -> str:
+    """Return the layout that a file's name asks for."""
+    return {".tntp": "tntp", ".geojson": "geojson"}.get(Path(path).suffix.lower(), "csv")
+
+
 def write_text(path: FilePath, text: str) -> None:
     """Write UTF-8, with the byte-order mark that spreadsheets need if it is not plain ASCII."""
     with replacing(path) as partial:
         partial.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def format_csv(network: Network, columns: dict[str, np.ndarray]) -> str:
-    """Return one row a link: its ends and the given values, to full precision."""
+def link_table(network: Network, values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return the columns of a result: the ends of each link, its values, and its id if it has one.
+
+    The id comes last, so that the other columns have the same places with and without it.
+    """
+    own_ids = {} if network.link_id is None else {"link_id": network.link_id}
+    return {"from": network.tail, "to": network.head, **values, **own_ids}
+
+
+def format_csv(table: Mapping[str, np.ndarray]) -> str:
+    """Return columns of floats, to full precision, and of ids, which stay text."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["from", "to", *columns])
-    ends = ([_as_text(node) for node in ids.tolist()] for ids in (network.tail, network.head))
-    writer.writerows(zip(*ends, *(values.tolist() for values in columns.values()), strict=True))
+    writer.writerow(table)
+    writer.writerows(zip(*map(_csv_cells, table.values()), strict=True))
     return text.getvalue()
+
+
+def _csv_cells(column: np.ndarray) -> list[Any]:
+    values = column.tolist()
+    if column.dtype.kind == "f":
+        return values
+    text = {value: _as_text(value) for value in set(values)}
+    return [text[value] for value in values]
+
+
+def format_geojson(table: Mapping[str, np.ndarray], ends: np.ndarray, crs: str | None) -> str:
+    """Return a straight line for each link, with its row of the table as properties."""
+    collection: dict[str, Any] = {"type": "FeatureCollection"}
+    if crs is not None and crs.upper() != "EPSG:4326":
+        # RFC 7946 knows only longitude and latitude. GDAL and QGIS still read the older "crs".
+        name = re.sub("^EPSG:", "urn:ogc:def:crs:EPSG::", crs, flags=re.IGNORECASE)
+        collection["crs"] = {"type": "name", "properties": {"name": name}}
+    rows = zip(*(map(_as_json, column.tolist()) for column in table.values()), strict=True)
+    collection["features"] = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "LineString", "coordinates": line},
+            "properties": dict(zip(table, row, strict=True)),
+        }
+        for line, row in zip(ends.tolist(), rows, strict=True)
+    ]
+    return json.dumps(collection, allow_nan=False) + "\n"
+
+
+def _as_json(value: Any) -> Any:
+    """JSON has no infinity, so the time of a closed link is null."""
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, int) else str(value)
 
 
 def require_integer_ids(network: Network) -> None:

@@ -1,14 +1,10 @@
 """Files as people save them give the same network, or a message with the file and line."""
 
-import csv
-import io
 import re
 
-import numpy as np
 import pytest
 
 from jaxvi import traffic
-from jaxvi.traffic.files import writers
 
 NET = """<NUMBER OF ZONES> 2
 <NUMBER OF NODES> 4
@@ -39,16 +35,6 @@ DEMAND = """origin,destination,demand
 Zürich,Genève,1300.25
 """
 FIELDS = "tail head capacity length free_flow_time b power toll origin destination demand zones"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(reader, first, second, encoding="utf-8", **options):
-        (tmp_path / "first").write_bytes(first.encode(encoding))
-        (tmp_path / "second").write_bytes(second.encode(encoding))
-        return reader(tmp_path / "first", tmp_path / "second", **options)
-
-    return write_and_read
 
 
 def values(network):
@@ -99,10 +85,12 @@ TNTP_ONLY = {
     "semicolons": lambda text: text.replace("\t", ";").replace(".", ","),
     "~ in a tag": lambda text: "<ORIGINAL HEADER>~ Tail Head ;\n<COLOUR> red\n" + text,
     "text after the metadata": lambda text: text.replace("METADATA>", "METADATA> ~ a\nA note"),
+    "no total": lambda text: text.replace("<TOTAL OD FLOW> 1350.5\n", ""),
+    "headings of several words": lambda text: text.replace("_", " ").replace("\t", " "),
     "rounded total": lambda text: text.replace("1350.5", "1351"),
     "empty origin block": lambda text: text.replace("Origin 2", "Origin 9\n\nOrigin 2"),
     "empty field": lambda text: text.replace("\t50\t25", "\t\t25"),
-    "huge counts": lambda text: re.sub(r"(NODES|ZONES)> \d", r"\1> 999999999999", text),
+    "large counts": lambda text: re.sub(r"(NODES|ZONES)> \d", r"\1> 99999999", text),
 }
 CSV_ONLY = {
     "semicolons": lambda text: text.replace(",", ";").replace(".", ","),
@@ -168,6 +156,8 @@ def test_huge_ids_closed_links_and_no_zones(read):
         (NET.replace("\t1\t3\t1500", "\tA\t3\t1500"), TRIPS, "first, line 8: tail 'A'"),
         (NET, TRIPS.replace("1 : 100", "8 : 100"), "second, line 8: .* unknown node 8"),
         (NET, TRIPS.replace(": 100", ": -100"), "second, line 8: demand .* negative"),
+        (NET.replace("NODES> 4", "NODES> 999999999999"), TRIPS, "first, line 2: .* past the limit"),
+        (NET, TRIPS.replace("ZONES> 2", "ZONES> 2e9"), "second, line 1: .* past the limit"),
         (TRIPS, NET, "first is a trip table"),
         (NET, "", "second is empty"),
     ],
@@ -203,24 +193,3 @@ def test_broken_csv(read, links, demand, message):
 def test_an_ambiguous_number_is_settled_by_the_option(read, decimal, trips):
     links, demand = "from;to;capacity;time\n1;2;9;3", "origin;destination;demand\n1;2;1.300"
     assert read(traffic.read_csv, links, demand, decimal=decimal).demand.tolist() == [trips]
-
-
-def test_ids_stay_text_in_a_spreadsheet():
-    risky, safe = (
-        ["=1+1", "+41", "-x", "@a", "007", "1E5", "3-4", "Mar 1", 10**16],
-        [12, "Marl, Ost"],
-    )
-    ids = risky + safe
-    network = traffic.Network(ids, ids[::-1], free_flow_time=1, demand={})
-    text = writers.format_csv(network, {"flow": np.zeros(len(ids))})
-    written = [row[0] for row in csv.reader(io.StringIO(text))][1:]
-    assert written == [f"'{node}" for node in risky] + [str(node) for node in safe]
-
-
-def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
-    target = tmp_path / "flows.csv"
-    target.write_text("old")
-    with pytest.raises(OSError, match="flows.csv"), writers.replacing(target) as partial:
-        partial.write_text("half")
-        raise OSError(28, "No space left on device")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

@@ -1,0 +1,198 @@
+"""From a table of links, where a row may be a two-way road, to the directed links of a network."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxvi.traffic._checks import EntryError
+from jaxvi.traffic._nodes import as_ids
+from jaxvi.traffic.files.columns import LINK_VALUES, plain
+from jaxvi.traffic.files.sheet import Table
+from jaxvi.traffic.files.text import Column, as_id, decimal_mark, error_at, ids, numbers
+from jaxvi.traffic.network import Network
+
+# Words in a heading that suggest a part of the cost, the direction or the use of a link.
+MAY_CHANGE_A_LINK = re.compile(
+    r"lane|^dir(?!flag)|direct|oneway|twoway|revers|alpha|beta|power|expon|bpr|^vdf(?!gamma|mu)|"
+    r"^cap|cap$|capac|toll|cost|time(?!stamp)|fft|penalt|delay|preload|factor|clos(ed|ure)|"
+    r"^(is)?(open|active|enabled)$|status|^modes?$|allow|^ban|restrict|^[ab]$"
+)
+_FORWARD, _BOTH, _BACKWARD = 1, 0, -1
+_YES, _NO = ("1", "true", "t", "yes", "y"), ("0", "false", "f", "no", "n")
+_WAYS = {
+    "direction": {"1": _FORWARD, "0": _BOTH, "-1": _BACKWARD, "ab": _FORWARD, "ba": _BACKWARD}
+    | {"both": _BOTH, "forward": _FORWARD, "backward": _BACKWARD, "reverse": _BACKWARD},
+    "one_way": dict.fromkeys(_YES, _FORWARD) | dict.fromkeys(_NO, _BOTH) | {"-1": _BACKWARD},
+    "two_way": dict.fromkeys(_YES, _BOTH) | dict.fromkeys(_NO, _FORWARD),
+}
+_FOR_CARS = {"all", "auto", "car", "sov", "vehicle", "vehicles", "motorvehicle"}
+_NOT_FOR_CARS = {"walk", "ped", "pedestrian", "bike", "bicycle", "bus", "transit", "rail", "none"}
+
+
+def yes_or_no(column: Column) -> np.ndarray:
+    """Return a column of truth values, in which an empty cell is false."""
+    words = [_word(cell) for cell in column.cells]
+    for index, word in enumerate(words):
+        if word not in ("", *_YES, *_NO):
+            raise column.error(index, f"{column.cells[index]!r} is neither true nor false")
+    return np.array([word in _YES for word in words], bool)
+
+
+def allows_cars(uses: Column) -> np.ndarray:
+    """Read GMNS's `allowed_uses`. An empty cell allows all; a use that is not known, no cars."""
+    listed = [{plain(use) for use in re.split("[,;|]", cell)} - {""} for cell in uses.cells]
+    allowed = np.array([not own or bool(own & _FOR_CARS) for own in listed], bool)
+    for index in np.flatnonzero(~allowed).tolist():
+        if listed[index] - _NOT_FOR_CARS:
+            advice = "Add 'auto' to open it, or open all with columns={'allowed_uses': None}"
+            uses.warn(index, f"{uses.cells[index]!r} is taken to exclude cars. {advice}")
+            break
+    return allowed
+
+
+class Links:
+    """The directed links of a table: one for each row, then the ways back of the two-way rows.
+
+    Attributes:
+        row: The row that each link comes from.
+        tail, head: The ids of its nodes.
+        is_for_cars: False where its allowed uses close it.
+    """
+
+    def __init__(self, table: Table, decimal: str | None, by_the_letter: bool = False) -> None:
+        """With `by_the_letter`, the table follows a specification, and leaves nothing to guess."""
+        self.table, known = table, table.known
+        tail, head = ids(known["tail"]), ids(known["head"])
+        way = _ways(table, tail, head, by_the_letter)
+        self.row = np.concatenate([np.arange(len(way)), np.flatnonzero(way == _BOTH)])
+        self._is_back = np.concatenate([way == _BACKWARD, np.ones((way == _BOTH).sum(), bool)])
+        self.tail = np.where(self._is_back, head[self.row], tail[self.row])
+        self.head = np.where(self._is_back, tail[self.row], head[self.row])
+
+        names = [name for name in known if re.sub("_(ab|ba)$", "", name) in LINK_VALUES]
+        numeric = [known[name] for name in names if not name.startswith("link_type")]
+        self._mark = decimal_mark(numeric, table.usual_mark, decimal)
+        uses = self.column("allowed_uses")
+        self.is_for_cars = allows_cars(uses) if uses else np.ones(len(self.row), bool)
+        unused = [known[name] for name in names if name.endswith("_ba")]
+        if unused and not known.keys() & _WAYS.keys():
+            unused[0].warn(0, "is not used, as no column says which links are two-way")
+
+    def column(self, *names: str) -> Column | None:
+        """Return each link's cell for its own direction, from the first column that has one."""
+        known, columns = self.table.known, []
+        for name in names:
+            for own, applies in ((f"{name}_ab", ~self._is_back), (f"{name}_ba", self._is_back)):
+                if own in known:
+                    column = known[own].select(self.row)
+                    cells = np.where(applies, np.array(column.cells, object), "").tolist()
+                    columns.append(column._replace(cells=cells))
+            if name in known:
+                columns.append(known[name].select(self.row))
+        if not columns:
+            return None
+        rows = zip(*(column.cells for column in columns), strict=True)
+        return columns[-1]._replace(cells=[next(filter(None, cells), "") for cells in rows])
+
+    def values(self, *names: str, empty: float | None) -> np.ndarray:
+        """Return the numbers of `column`. An empty cell is `empty`, or an error without one."""
+        column = self.column(*names)
+        if column is None:
+            return np.full(len(self.row), np.nan if empty is None else empty)
+        values = numbers(column, self._mark, empty)
+        if (wrong := np.isnan(values) & column.filled).any():
+            raise column.error(int(np.argmax(wrong)), "is not a number")
+        return values
+
+    def amounts(self, name: str, empty: float) -> np.ndarray:
+        """Return `values` that go into a product, where two wrong signs could hide each other."""
+        values, column = self.values(name, empty=empty), self.column(name)
+        if column and (values < 0).any():
+            index = int(np.argmax(values < 0))
+            link = f"link {self.tail[index]} -> {self.head[index]}"
+            raise column.error(index, f"of {link} is negative ({values[index]:g})")
+        return values
+
+    def capacity(self) -> np.ndarray:
+        """Return the capacity of each whole link, or NaN. Beside lanes it is given for one lane."""
+        whole, lanes = self.values("vdf_capacity", empty=np.nan), self.amounts("lanes", 1.0)
+        each = self.amounts("lane_capacity", np.nan)
+        each = np.where(np.isnan(each), self.amounts("capacity", np.nan), each)
+        with np.errstate(all="ignore"):
+            return np.where(np.isnan(whole), np.where(lanes == 0, 0, each * lanes), whole)
+
+    def require(self, values: np.ndarray, name: str, cause: str = "is empty") -> np.ndarray:
+        """Return values, or raise at the first that is NaN."""
+        if np.isnan(values).any():
+            source = self.table.known["tail"]
+            line = source.lines[self.row[np.argmax(np.isnan(values))]]
+            raise error_at(source.path, line, f"{name} {cause}")
+        return values
+
+    def arguments(self, time: np.ndarray, capacity: np.ndarray) -> dict[str, Any]:
+        """Return all that the table gives to `Network`, with these times and capacities."""
+        # A link of capacity 0 whose time is left empty does not exist in this direction.
+        is_closed = np.isnan(time) & (capacity == 0) | ~self.is_for_cars
+        time = np.where(is_closed, np.inf, time)
+        capacity = np.where(is_closed & np.isnan(capacity), 0, capacity)
+        arguments = {
+            "tail": self.tail,
+            "head": self.head,
+            "capacity": self.require(capacity, "capacity"),
+            "free_flow_time": self.require(time, "free_flow_time"),
+            **{name: self.values(name, empty=0.0) for name in ("length", "toll", "preload")},
+        }
+        for name, usual in (("b", 0.15), ("power", 4.0)):
+            # DTALite's columns apply where they are filled; in the others a gap is an oversight.
+            empty = None if self.column(name) else usual
+            arguments[name] = self.values(f"vdf_{name}", name, empty=empty)
+        kind = self.column("link_type")
+        if kind and not any(cell[:1].isalpha() for cell in kind.cells):  # names cost nothing
+            arguments["link_type"] = self.values("link_type", empty=0.0)
+        if own_ids := self.column("link_id"):
+            arguments["link_id"] = as_ids("link_id", map(as_id, own_ids.cells))
+        return arguments
+
+    def network(self, pairs: Column | None, **arguments: Any) -> Network:
+        """Return the network, or raise with the file and line of the link or pair that is wrong."""
+        try:
+            return Network(**arguments)
+        except EntryError as error:
+            links = self.table.known["tail"].select(self.row)
+            source = links if error.table == "link" or pairs is None else pairs
+            raise error_at(source.path, source.lines[error.index], str(error)) from None
+
+
+def _word(cell: str) -> str:
+    return str(as_id(cell)).casefold()
+
+
+def _ways(table: Table, tail: np.ndarray, head: np.ndarray, by_the_letter: bool) -> np.ndarray:
+    """Return for each row whether it runs forwards, backwards or both ways."""
+    way, source = np.full(len(tail), _FORWARD), None
+    for name in filter(table.known.__contains__, _WAYS):
+        column, meanings = table.known[name], _WAYS[name]
+        words = [_word(cell) for cell in column.cells]
+        # An empty cell is one way, as without the column. But to OpenStreetMap it is two.
+        unclear = [k for k, word in enumerate(words) if word and word not in meanings]
+        if name == "one_way" and "" in words and plain(column.name) != "directed":
+            column.warn(words.index(""), "is empty; such links are taken to be one-way")
+        if unclear:
+            cause = f"{column.cells[unclear[0]]!r} is none of {', '.join(meanings)}"
+            if name != "direction":
+                raise column.error(unclear[0], cause)
+            advice = f"so the column is not read. Leave it out with columns={{{name!r}: None}}"
+            column.warn(unclear[0], f"{cause}, {advice}")  # it may be a point of the compass
+            continue
+        own = np.array([meanings.get(word, _FORWARD) for word in words])
+        if source and (own != way).any():
+            raise column.error(int(np.argmax(own != way)), f"contradicts {source.name}")
+        way, source = own, column
+    is_both = way == _BOTH
+    two_way = set(zip(tail[is_both].tolist(), head[is_both].tolist(), strict=True))
+    if source and two_way and not by_the_letter and two_way == {ends[::-1] for ends in two_way}:
+        cause = "marks two-way links whose ways back have rows too, so each row is read as one way"
+        source.warn(int(np.argmax(is_both)), cause)
+        way[is_both] = _FORWARD
+    return way

@@ -1,0 +1,164 @@
+"""Tables as spreadsheets and scripts save them: finding the header, and cutting out the columns."""
+
+import array
+import csv
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxvi.traffic._types import FilePath
+from jaxvi.traffic.files.columns import Headings, plain
+from jaxvi.traffic.files.text import Column, error_at, read_lines
+
+_DELIMITERS = ",\t;| "
+_LONGEST_TITLE = 50  # lines that may stand above a header
+_SAYS_NOTHING = {"", "0", "0.0", "nan", "null", "(null)", "none"}
+
+# A required column is any one of these names.
+Required = Sequence[Sequence[str]]
+
+
+class Table(NamedTuple):
+    """The columns of a file.
+
+    Attributes:
+        known: Those that were recognised, by their names.
+        others: The rest, except for those that the user left out.
+        usual_mark: The decimal mark that goes with the file's delimiter.
+        mapped: The names whose headings the user chose.
+    """
+
+    known: dict[str, Column]
+    others: list[Column]
+    usual_mark: str = "."
+    mapped: Sequence[str] = ()
+
+    def warn_of_unread(self, suspicious: re.Pattern[str]) -> None:
+        """Name each column that was not read, though its heading says that it may matter."""
+        for column in self.others:
+            if suspicious.search(plain(column.name)):
+                cells = enumerate(column.cells)
+                row = next((k for k, cell in cells if cell.casefold() not in _SAYS_NOTHING), None)
+                if row is not None:
+                    column._replace(name=f"the column {column.name!r}").warn(
+                        row,
+                        "could change the result, but is not read. Say what it is with "
+                        f"columns={{name: {column.name!r}}}, or leave it out with "
+                        f"columns={{{column.name!r}: None}} (--column in the command)",
+                    )
+
+
+class Sheet:
+    """The lines of a file, which can be split at any of the usual delimiters."""
+
+    def __init__(self, path: FilePath, terminator: str = "") -> None:
+        self.path, self.lines = path, read_lines(path)
+        if terminator:
+            self.lines = [line.rstrip(" ").removesuffix(terminator) for line in self.lines]
+
+    def candidates(self) -> Iterator[tuple[int, str, list[str]]]:
+        """Yield each way to read an early line as the header: position, delimiter and cells."""
+        filled = (k for k, line in enumerate(self.lines) if line.strip(_DELIMITERS))
+        for position in itertools.islice(filled, _LONGEST_TITLE):
+            for delimiter in _DELIMITERS:
+                try:
+                    line = [self.lines[position].rstrip(" ")]
+                    cells = next(csv.reader(line, delimiter=delimiter, skipinitialspace=True))
+                except csv.Error:
+                    continue
+                yield position, delimiter, [cell.strip() for cell in cells]
+
+    def rows(self, start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        """Yield the line number and trimmed cells of each row that is not blank or a comment."""
+        ended = (line.rstrip(" ") + "\n" for line in itertools.islice(self.lines, start, None))
+        reader, line = csv.reader(ended, delimiter=delimiter, skipinitialspace=True), start
+        try:
+            for row in reader:
+                cells, first, line = [*map(str.strip, row)], line + 1, start + reader.line_num
+                # An open quote swallows the following rows, which would be lost without a word.
+                if line > first and any(self._hides_rows(cell, delimiter, row) for cell in row):
+                    raise error_at(self.path, first, "a quote is opened here and never closed")
+                if any(cells) and not (cells[0].startswith(("#", "~")) and not any(cells[1:])):
+                    yield first, cells
+        except csv.Error as error:
+            raise error_at(self.path, line + 1, f"{error}; is a quote missing?") from None
+
+    @staticmethod
+    def _hides_rows(cell: str, delimiter: str, row: list[str]) -> bool:
+        later_lines = cell.split("\n")[1:]
+        return any(line.count(delimiter) >= max(len(row) - 1, 1) for line in later_lines)
+
+    def find_header(self, headings: Headings, required: Required) -> tuple[int, str]:
+        """Return the position and delimiter of the first line that has the required headings."""
+        closest, fewest = 0, required
+        for position, delimiter, cells in self.candidates():
+            found = headings.places(cells)
+            wanted = [*required, *([name] for name in headings.mapped)]
+            missing = [names for names in wanted if not any(name in found for name in names)]
+            if not missing:
+                return position, delimiter
+            if len(missing) < len(fewest):
+                closest, fewest = position, missing
+        lacking = "; ".join(dict.fromkeys(headings.describe(names[0]) for names in fewest))
+        raise error_at(self.path, closest + 1, f"the header has no column for {lacking}")
+
+    def table(self, headings: Headings, required: Required, may_be_empty: bool = False) -> Table:
+        """Return the columns under the first line that has the required headings."""
+        start, delimiter = self.find_header(headings, required)
+        rows = self.rows(start, delimiter)
+        header_line, header = next(rows, (start + 1, []))
+        places = self._places(header_line, header, headings)
+        if not all(any(name in places for name in names) for names in required):
+            raise error_at(self.path, header_line, "cannot read the header; is a quote missing?")
+        width, needed = len(header), 1 + max(places.values(), default=0)
+        cells: list[str] = []
+        lines = array.array("q")
+        for line, row in rows:
+            if row == header:  # files that were joined repeat it
+                continue
+            if len(row) != width:
+                self.check_width(line, row, needed, width)
+                row = (row + [""] * (width - len(row)))[:width]
+            cells += row
+            lines.append(line)
+        if not lines and not may_be_empty:
+            raise error_at(self.path, header_line, "no rows follow the header; is it truncated?")
+
+        def column(place: int) -> Column:
+            return Column(self.path, header[place], cells[place::width], np.array(lines, int))
+
+        unread = sorted(set(range(width)) - set(places.values()))
+        return Table(
+            {name: column(place) for name, place in places.items()},
+            [column(place) for place in unread if not headings.is_left_out(header[place])],
+            usual_mark(delimiter),
+            list(headings.mapped),
+        )
+
+    def check_width(self, line: int, row: list[str], needed: int, width: int) -> None:
+        """Raise if a row lacks cells that are needed, or fills some beyond its header."""
+        if len(row) < needed or any(row[width:]):
+            cause = "is the file truncated?" if len(row) < width else "is a quote missing?"
+            raise error_at(self.path, line, f"{len(row)} fields under {width} headings; {cause}")
+
+    def _places(self, line: int, header: list[str], headings: Headings) -> dict[str, int]:
+        places = headings.places(header)
+        for name, (first, *rivals) in places.items():
+            if rivals:
+                both = f"{header[first]!r} and {header[rivals[0]]!r}"
+                advice = f"rename one, or choose with columns={{{name!r}: heading}}"
+                raise error_at(self.path, line, f"{both} could both be the {name} column; {advice}")
+        return {name: first for name, (first, *_) in places.items()}
+
+
+def usual_mark(delimiter: str) -> str:
+    """Return the decimal mark that goes with a delimiter."""
+    return "," if delimiter == ";" else "."
+
+
+def each(*names: str) -> Required:
+    """Require every one of these columns."""
+    return [[name] for name in names]

@@ -1,0 +1,111 @@
+"""Demand as a square table, a DataFrame, an array or an OMX file."""
+
+import io
+
+import numpy as np
+import pytest
+
+from jaxvi import traffic
+
+LINKS = "from,to,capacity,time\n1,2,1500,10\n2,1,1500,10\n2,7,1500,10\n"
+
+
+def trips(network):
+    pairs = zip(network.origin.tolist(), network.destination.tolist(), strict=True)
+    return dict(zip(pairs, network.demand.tolist(), strict=True))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        ",1,2/1,,1500/2,0,",
+        "zone;2;1/2;;/1;1500,0;0",
+        "Trips in 2 hours//from\\to,1,2,Total/1,0,1500,1500/2,0,0,0/Total,0,1500,1500",
+        "\t1\t2\t99/1\t\t1500\t/2\t\t\t/99\t0\t0\t0",
+        "origin,destination,demand/1,2,1500/2,1,",
+    ],
+)
+def test_tables(read, table):
+    assert trips(read(traffic.read_csv, LINKS, table.replace("/", "\n"))) == {(1, 2): 1500}
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (",1,2/1,0,5/2,3", "line 3: 2 fields under 3"),
+        (",1,2/1,0,5/1,3,0", "line 3: origin 1 is there twice"),
+        (",1,2/1,0,5/2,-3,0", "line 3: demand of pair 2 -> 1 is negative"),
+        (",1,9/1,0,5/9,3,0", "line 2: .* unknown node 9.* 8 trips.* skip_unknown_zones=True"),
+        ("1,2,7/2,1,7", "line 1: the header has no column for origin"),
+        (",1" + ",2" * 20_000 + "/1,0", "line 1: 20001 zones; .* at most 20000"),
+    ],
+    ids=range(6),
+)
+def test_broken_tables(read, table, message):
+    with pytest.raises(ValueError, match=f"second, {message}"):
+        read(traffic.read_csv, LINKS, table.replace("/", "\n"))
+
+
+def test_what_may_be_lost_is_named(read):
+    with pytest.warns(UserWarning, match="line 2: origin 1 is the last of 2 zones"):
+        read(traffic.read_csv, LINKS, ",1,2\n1,0,5")
+    with pytest.warns(UserWarning, match="the column 'trucks'"):
+        read(traffic.read_csv, LINKS, "o,d,trips,trucks\n1,2,5,3")
+    kept = read(traffic.read_csv, LINKS, "o,d,trips\n1,9,5\n1,2,3", skip_unknown_zones=True)
+    assert trips(kept) == {(1, 2): 3}
+
+
+def test_frames_and_arrays():
+    import pandas
+
+    def network(demand):
+        return traffic.Network([1, 7], [7, 1], free_flow_time=1, zones=[7, 1], demand=demand)
+
+    square = pandas.read_csv(io.StringIO(",7,1\n1,5,\n7,,3"), index_col=0)
+    listed = pandas.DataFrame({"origin": [1, 7], "destination": [7, 1], "demand": [5, 3]})
+    series = listed.set_index(["origin", "destination"])["demand"]
+    for demand in (square, listed, series, [[0, 3], [5, 0]], np.array([[0, 3], [5, 0]])):
+        assert trips(network(demand)) == trips(network({}).replace(demand=demand))
+        assert trips(network(demand)) == {(1, 7): 5, (7, 1): 3}
+        classes = {"bus": traffic.VehicleClass(demand)}
+        assert traffic.assign(network({}), classes=classes).flow.tolist() == [5, 3]
+    with pytest.raises(ValueError, match="has 2 zones"):
+        network(np.ones((3, 3)))
+
+
+@pytest.fixture
+def read_omx(tmp_path):
+    """Write with the format's own library, let `edit` change the file, and read."""
+    import openmatrix
+
+    def write_and_read(edit=None, **options):
+        (tmp_path / "links.csv").write_text(LINKS)
+        with openmatrix.open_file(tmp_path / "trips.omx", "w") as file:
+            file["am"] = np.array([[0, 0, 0], [4, 0, 2.5], [0, 0, 0]])
+            file.create_mapping("taz", [7, 2, 1])
+            if edit:
+                edit(file)
+        return traffic.read_csv(tmp_path / "links.csv", tmp_path / "trips.omx", **options)
+
+    return write_and_read
+
+
+def test_omx(read_omx):
+    assert trips(read_omx()) == {(2, 7): 4, (2, 1): 2.5}
+
+    def second_period(file):
+        file["pm"] = np.eye(3, k=1, dtype=int)
+
+    assert trips(read_omx(second_period, matrix="pm")) == {(7, 2): 1, (2, 1): 1}
+    with pytest.raises(ValueError, match="trips.omx: choose one of 'am', 'pm' with matrix="):
+        read_omx(second_period)
+    with pytest.raises(ValueError, match="no mapping 'zone'; the file has 'taz'"):
+        read_omx(mapping="zone")
+
+
+def test_an_omx_matrix_past_the_limit_is_not_allocated(read_omx):
+    def claim(file):
+        file.data.create_dataset("huge", (10**6, 10**6), float, chunks=(10, 10))
+
+    with pytest.raises(ValueError, match="1000000 zones; a matrix may have at most 20000"):
+        read_omx(claim, matrix="huge")
