@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.traffic_peers import aequilibrae_assignment, aequilibrae_class
+from benchmarks.traffic_peers import aequilibrae_assignment, aequilibrae_class, aequilibrae_graph
 from jaxvi import Status, traffic
 from tests.traffic import reference
 from tests.traffic.reference import gap_of_paths, town, two_roads
@@ -198,9 +198,11 @@ def test_bans_preload_and_skims_agree_with_aequilibrae(load, preload, method, rt
     assignment = aequilibrae_assignment(network, theirs, 1e-6, max_steps=200, method=method)
     table = assignment.results().sort_index()
     assert_allclose(result.time, table["Congested_Time_AB"], rtol=rtol)
-    matrices = assignment.skim_congested(["length"], return_matrices=True)
-    for name in classes:
-        ours = result.skims(name)
-        assert_allclose(ours.time, matrices[name].get_matrix("__congested_time__"), rtol=rtol)
+    congested = network.replace(free_flow_time=table["Congested_Time_AB"].to_numpy())
+    for name, vehicles in classes.items():
+        graph = aequilibrae_graph(congested, np.arange(1, 25), vehicles.banned)
+        graph.set_skimming(["time", "length"])
+        ours, matrices = result.skims(name), graph.compute_skims().results.skims
+        assert_allclose(ours.time, matrices.get_matrix("time"), rtol=rtol)
         # Where paths tie, each program may report another's length.
-        assert np.isclose(ours.length, matrices[name].get_matrix("length")).mean() > 0.8
+        assert np.isclose(ours.length, matrices.get_matrix("length")).mean() > 0.8

@@ -11,7 +11,7 @@ from jaxvi.traffic._nodes import look_up
 from jaxvi.traffic._types import FilePath
 from jaxvi.traffic.files import omx
 from jaxvi.traffic.files.columns import DEMAND_NAMES, Chosen, Headings, plain
-from jaxvi.traffic.files.sheet import Sheet, each, usual_mark
+from jaxvi.traffic.files.sheet import TOTALS, Sheet, each, usual_mark
 from jaxvi.traffic.files.text import (
     Column,
     as_id,
@@ -27,7 +27,6 @@ _MAY_CHANGE_DEMAND = re.compile(
     r"class|mode|period|hour|year|scenario|purpose|vehicle|pc[eu]$|factor|weight|truck|lorr|hgv|"
     r"^cars?$|trips|demand|volume|flow"
 )
-_TOTALS = ("total", "totals", "sum", "grandtotal", "all")
 
 
 class Trips(NamedTuple):
@@ -49,13 +48,17 @@ class Trips(NamedTuple):
 
 
 class DemandOptions(NamedTuple):
-    """The arguments that the readers of networks pass on."""
+    """The arguments that the readers of networks pass on.
+
+    `no_trips` are the cells that count as 0 in a list of pairs; elsewhere a gap is an oversight.
+    """
 
     columns: Chosen
     decimal: str | None
     matrix: str | None
     mapping: str | None
     skip_unknown_zones: bool
+    no_trips: Container[str] = ()
 
 
 def read_demand(path: FilePath, ends: set[Hashable], kind: str, options: DemandOptions) -> Trips:
@@ -102,9 +105,10 @@ def _from_sheet(sheet: Sheet, ends: Container[Hashable], options: DemandOptions)
     table = sheet.table(headings, required)
     table.warn_of_unread(_MAY_CHANGE_DEMAND)
     column = table.known["demand"]
-    demand = numbers(column, decimal_mark([column], table.usual_mark, options.decimal), empty=0.0)
-    if not column.filled.any():
-        raise column.error(0, "is empty in every row")
+    if options.no_trips:
+        cells = ["0" if cell.casefold() in options.no_trips else cell for cell in column.cells]
+        column = column._replace(cells=cells)
+    demand = numbers(column, decimal_mark([column], table.usual_mark, options.decimal))
     rows = np.flatnonzero(demand)  # a row without trips need not name a zone
     origin, destination = (ids(table.known[end].select(rows)) for end in ("origin", "destination"))
     return Trips(origin, destination, demand[rows], column.select(rows))
@@ -130,7 +134,7 @@ def _from_square(
     """Read a table with the origins down its side and the destinations along its top."""
 
     def is_total(label: str) -> bool:
-        return plain(label) in _TOTALS and label not in ends
+        return plain(label) in (*TOTALS, "sum", "all") and label not in ends
 
     rows = sheet.rows(start, delimiter)
     header_line, header = next(rows, (start + 1, [""]))

@@ -44,7 +44,7 @@ _MOVEMENT_NAMES: Names = {
     "allowed_uses": "alloweduses",
 }
 _MAY_CHANGE_A_MOVEMENT = re.compile(r"capac|penalt|delay|time|cost|toll")
-_MISSING = {"nan", "null", "(null)"}
+_MISSING = {"", "nan", "null", "(null)"}
 
 
 class _Nodes(NamedTuple):
@@ -121,7 +121,7 @@ def read_gmns(
     demand: dict[str, Any] = {"demand": {}}
     source = None
     if demand_path is not None:
-        options = DemandOptions(chosen, decimal, matrix, mapping, skip_unknown_zones)
+        options = DemandOptions(chosen, decimal, matrix, mapping, skip_unknown_zones, _MISSING)
         ends = set(nodes.zone_nodes or [*links.tail.tolist(), *links.head.tolist()])
         try:
             trips = read_demand(demand_path, ends, "zone" if nodes.zone_nodes else "node", options)

@@ -180,7 +180,7 @@ def _ways(table: Table, tail: np.ndarray, head: np.ndarray, by_the_letter: bool)
             column.warn(words.index(""), "is empty; such links are taken to be one-way")
         if unclear:
             cause = f"{column.cells[unclear[0]]!r} is none of {', '.join(meanings)}"
-            if name != "direction":
+            if name != "direction" or any(word in meanings for word in words):
                 raise column.error(unclear[0], cause)
             advice = f"so the column is not read. Leave it out with columns={{{name!r}: None}}"
             column.warn(unclear[0], f"{cause}, {advice}")  # it may be a point of the compass

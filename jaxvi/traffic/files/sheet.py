@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxvi.traffic._types import FilePath
 from jaxvi.traffic.files.columns import Headings, plain
-from jaxvi.traffic.files.text import Column, error_at, read_lines
+from jaxvi.traffic.files.text import Column, error_at, read_lines, warn_at
 
+TOTALS = ("total", "totals", "grandtotal")  # what a spreadsheet calls a row of sums
 _DELIMITERS = ",\t;| "
 _LONGEST_TITLE = 50  # lines that may stand above a header
 _SAYS_NOTHING = {"", "0", "0.0", "nan", "null", "(null)", "none"}
@@ -124,6 +125,11 @@ class Sheet:
                 row = (row + [""] * (width - len(row)))[:width]
             cells += row
             lines.append(line)
+        if len(lines) > 1 and plain(cells[-width]) in TOTALS:
+            warn_at(
+                self.path, lines.pop(), f"the last row, {cells[-width]!r}, is left out as a sum"
+            )
+            del cells[-width:]
         if not lines and not may_be_empty:
             raise error_at(self.path, header_line, "no rows follow the header; is it truncated?")
 

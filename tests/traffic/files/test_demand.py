@@ -22,7 +22,6 @@ def trips(network):
         "zone;2;1/2;;/1;1500,0;0",
         "Trips in 2 hours//from\\to,1,2,Total/1,0,1500,1500/2,0,0,0/Total,0,1500,1500",
         "\t1\t2\t99/1\t\t1500\t/2\t\t\t/99\t0\t0\t0",
-        "origin,destination,demand/1,2,1500/2,1,",
     ],
 )
 def test_tables(read, table):
@@ -36,10 +35,11 @@ def test_tables(read, table):
         (",1,2/1,0,5/1,3,0", "line 3: origin 1 is there twice"),
         (",1,2/1,0,5/2,-3,0", "line 3: demand of pair 2 -> 1 is negative"),
         (",1,9/1,0,5/9,3,0", "line 2: .* unknown node 9.* 8 trips.* skip_unknown_zones=True"),
+        ("origin,destination,demand/1,2,1500/2,1,", "line 3: demand is empty"),
         ("1,2,7/2,1,7", "line 1: the header has no column for origin"),
         (",1" + ",2" * 20_000 + "/1,0", "line 1: 20001 zones; .* at most 20000"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_broken_tables(read, table, message):
     with pytest.raises(ValueError, match=f"second, {message}"):
