@@ -25,6 +25,9 @@ from jaxvi.traffic._types import Values
 
 _LEAST_ROOM = Room(options=512, strips=2048)
 _FEWEST_FULL_LINKS = 32
+# Path flows are not unique, so their equations are singular. This part of each option's own slope
+# makes them regular. It balances the bias that it adds against the rounding that it divides.
+_PROXIMAL = 1e-9
 # Before a derivative, so many rounds try for this part of the gap, but for no less than this.
 _SHARPENING_ROUNDS, _SHARPENING, _SHARPEST_GAP = 20, 1e-3, 1e-12
 
@@ -44,7 +47,6 @@ class _FullLinks(NamedTuple):
 
     link: np.ndarray
     real: np.ndarray
-    delay: np.ndarray
     limit: Values
 
 
@@ -78,35 +80,44 @@ def respond(outcome: Outcome, parameters: Parameters) -> Response:
     plain = frozen(parameters)
     travellers, paths, share, delay = with_tied_paths(outcome, plain)
     times, demand = parameters.times.padded(), parameters.demand
-    size = times.size
     choices = Choices(paths, travellers.pair_class)
-    options = Options.of(choices, _LEAST_ROOM.fitting(choices), size)
-    flow = pad(outcome.flow, size)
+    options = Options.of(choices, _LEAST_ROOM.fitting(choices), times.size)
+    flow = pad(outcome.flow, times.size)
     if is_traced(demand):  # new trips take their pair's first path until they choose another
-        flow = flow + pad(paths.take(paths.first).incidence.load(_change(demand)), size)
-    # A tied path is lent some flow, which loads no link, so that its flow may change both ways.
-    real, lent = (choices.option_flow(part, plain.demand) for part in (share, share == 0))
+        flow = flow + pad(paths.take(paths.first).incidence.load(_change(demand)), times.size)
     total = product(choices.members(len(travellers)), demand, options.choice_count)
-    restricted = Restricted(
-        options,
-        times,
-        queues=None,
-        total=total + pad(choices.total(lent), options.choice_count),
-        start=pad(real + lent, options.size),
-        flow=flow,
-        charge=choices.charges(parameters.charge, options.size),
-    )
-    flow, delay_change, change = _follow(restricted, _full_links(delay, parameters.limit))
-    split = _split(pad(real, options.size), change, total, options.choice)
+    charge = choices.charges(parameters.charge, options.size)
+    restricted = Restricted(options, times, None, total, np.zeros(options.size), flow, charge)
+    _, slope = plain.times.perceived_with_slope(outcome.flow)
+    stiffness = _stiffness(choices, slope, options.size)
+    flow, delay_change, shift = _follow(restricted, stiffness, _full_links(delay, parameters.limit))
+    option_flow = pad(choices.option_flow(share, plain.demand), options.size)
+    split = _split(option_flow, shift, total, options.choice)
     slot = np.full(len(paths), options.size)
     slot[choices.open_paths] = choices.option
     return Response(flow[: len(delay)], delay + delay_change[: len(delay)], split, paths, slot)
 
 
+def _stiffness(choices: Choices, slope: np.ndarray, size: int) -> np.ndarray:
+    """Return the weights of a proximal term, which picks one of the many shifts between paths.
+
+    A choice's first option has no detour, and nor has the padding. Any weight holds those at 0.
+    """
+    own = choices.unsigned_detours.along(slope)
+    is_rising = np.isfinite(own) & (own > 0)
+    typical = np.median(own[is_rising]) if is_rising.any() else 1.0
+    stiffness = _PROXIMAL * np.where(is_rising, own, typical)
+    stiffness[choices.first] = typical
+    return pad(stiffness, size, typical)
+
+
 @jax.jit
-def _split(option_flow: Array, change: Array, total: Array, choice: Array) -> Array:
+def _split(option_flow: Array, shift: Array, total: Array, choice: Array) -> Array:
     """Return each option's share of its choice, and then the 1 of paths that have no rival."""
-    return jnp.append((option_flow + change) / jnp.where(total > 0, total, 1)[choice], 1)
+    is_first = jnp.diff(choice, prepend=-1) > 0
+    rest = _change(total) - jax.ops.segment_sum(shift, choice, len(total))
+    option_flow = option_flow + shift + jnp.where(is_first, rest[choice], 0)
+    return jnp.append(option_flow / jnp.where(total > 0, total, 1)[choice], 1)
 
 
 def _change(value: Array) -> Array:
@@ -120,25 +131,32 @@ def _full_links(delay: np.ndarray, limit: Values) -> _FullLinks | None:
         return None
     size = room_for(len(full), _FEWEST_FULL_LINKS)
     link = pad(full, size, full[0])
-    return _FullLinks(link, np.arange(size) < len(full), pad(delay[full], size), limit[link])
+    return _FullLinks(link, np.arange(size) < len(full), limit[link])
 
 
 @jax.jit
-def _follow(restricted: Restricted, full: _FullLinks | None) -> tuple[Array, Array, Array]:
-    """Return the link flows, and the changes of the delays and of the options' flows."""
+def _follow(
+    restricted: Restricted, stiffness: Array, full: _FullLinks | None
+) -> tuple[Array, Array, Array]:
+    """Return the link flows, the changes of the delays, and the shift to each option.
+
+    The options of a choice are tied and the full links stay full, so the shifts solve equations:
+    no cost changes against that of its choice's first option, and no flow against its limit.
+    """
     options, rows, delay = restricted.options, {}, jnp.zeros_like(restricted.flow)
+
+    def cost_change(shift: Array) -> Array:
+        return _change(restricted(shift)) + stiffness * shift
+
     if full is not None:
 
-        def load(x: Array) -> Array:
-            return jnp.where(full.real, options.load(x)[full.link], 0)
+        def load(shift: Array) -> Array:
+            return jnp.where(full.real, options.load(shift)[full.link], 0)
 
-        # The limits hold with equality here, and only their change matters.
-        room = load(restricted.start) + _change(full.limit - restricted.flow[full.link])
-        rows = {"G": load, "h": jnp.where(full.real, room, 1)}
-    problem = Problem(restricted, domain=restricted.domain, **rows)
-    z0 = None if full is None else full.delay
-    solution = solve(problem, restricted.start, z0=z0, solver=_Accept(), max_steps=0)
+        room = _change(full.limit - restricted.flow[full.link])
+        rows = {"A": load, "b": jnp.where(full.real, room, 0)}
+    solution = solve(Problem(cost_change, **rows), restricted.start, solver=_Accept(), max_steps=0)
     if full is not None:
-        delay = delay.at[full.link].add(jnp.where(full.real, _change(solution.z), 0))
-    change = _change(solution.x)
-    return restricted.flow + options.load(change), delay, change
+        delay = delay.at[full.link].subtract(jnp.where(full.real, _change(solution.y), 0))
+    shift = _change(solution.x)
+    return restricted.flow + options.load(shift), delay, shift

@@ -69,6 +69,28 @@ def test_a_symmetric_grid():
     assert gradient @ direction == pytest.approx(difference, rel=1e-4)
 
 
+def test_limits_that_imply_each_other():
+    links = {"free_flow_time": [1, 1, 1, 9], "capacity": 10, "b": 1, "power": 1}
+    network = traffic.Network([1, 2, 3, 1], [2, 3, 4, 4], demand={(1, 4): 10}, **links)
+
+    def whole_delay(limit):
+        return traffic.assign(network, limit=limit * np.array([1, 1, 1, 5])).delay.sum()
+
+    # The delays make up the difference of the routes, 9 (1 + (10 - v)/10) - 3 (1 + v/10).
+    assert jax.grad(whole_delay)(3.0) == pytest.approx(-1.2, rel=1e-6)
+
+
+def test_second_derivative():
+    links = {"free_flow_time": [1, 2], "capacity": 1, "b": 1, "power": 1}
+    network = traffic.Network([1, 1], [2, 2], demand={(1, 2): 4}, **links)
+
+    def total_time(toll):
+        return traffic.assign(network.replace(toll=toll * np.array([1, 0]))).total_time
+
+    # The first road carries v = 3 - toll/3, and the total is v (1 + v) + 2 (4 - v)(5 - v).
+    assert jax.grad(jax.grad(total_time))(1.0) == pytest.approx(2 / 3, rel=1e-6)
+
+
 def test_closed_and_unused_links_give_no_nan():
     network = two_roads(free_flow_time=[np.inf, 2], power=0.5)
     assert _toll_gradient(network, lambda result: result.total_time).tolist() == [0, 0]
