@@ -26,7 +26,7 @@ class Choosers(NamedTuple):
     @staticmethod
     def of(paths: PathSet, pair_class: np.ndarray) -> "Choosers":
         """Find the pairs with several paths, and those among them that make the same choice."""
-        count = np.diff(paths.first, append=len(paths))
+        count = np.bincount(paths.pair)
         pair = np.flatnonzero(count > 1)
         _, choice = np.unique(_signatures(paths, pair_class)[pair], return_inverse=True)
         return Choosers(pair, count[pair], choice)

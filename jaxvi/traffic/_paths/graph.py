@@ -1,5 +1,7 @@
 """A network as a plain graph, in which every path obeys its zones and turns."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
@@ -52,7 +54,8 @@ class Graph:
         self._first_edge = np.searchsorted(np.sort(self._entry), np.arange(len(self._entries)))
         rows, columns = np.divmod(self._entries, self.size)
         row_start = np.searchsorted(rows, np.arange(self.size + 1))
-        self._pattern = columns.astype(np.int32), row_start.astype(np.int32)
+        pattern = columns.astype(np.int32), row_start.astype(np.int32)
+        self._matrix = sparse.csr_array((np.ones(len(rows)), *pattern), (self.size, self.size))
         self._sorted_arcs = self.arc[np.argsort(self._entry)]
 
     def weighted(self, cost: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
@@ -60,7 +63,9 @@ class Graph:
         cost, arcs = np.append(cost, 0), self._sorted_arcs  # FREE picks the appended 0
         if len(self._entries) < len(self.arc):
             arcs = self.arc[np.lexsort((cost[self.arc], self._entry))[self._first_edge]]
-        return sparse.csr_array((cost[arcs], *self._pattern), (self.size, self.size)), arcs
+        matrix = copy.copy(self._matrix)  # SciPy would check the pattern of a new one again
+        matrix.data = cost[arcs]
+        return matrix, arcs
 
     def arcs_between(self, tail: np.ndarray, head: Lists, entry_arc: np.ndarray) -> Lists:
         """Turn lists of edges, given by their tails and heads, into lists of arcs."""

@@ -75,6 +75,8 @@ class SignMatrix(eqx.Module):
 
 def product(matrix: Matrix, vector: Values, height: int | None = None) -> Values:
     """Multiply a matrix of 1 and -1 by plain or traced numbers, and pad the result."""
+    if height is None and type(matrix) is type(vector) is np.ndarray:
+        return matrix.dot(vector)  # on a small network the tests below cost as much as this
     if not is_traced(vector):
         result = _plain_product(matrix, np.asarray(vector))
         return result if height is None else pad(result, height)

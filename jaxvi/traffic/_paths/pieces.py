@@ -77,9 +77,9 @@ class Lists:
     def matrix(self, width: int, dtype: type = np.int8) -> Matrix:
         """Return a matrix with a row for each list, and a 1 in the column of each item."""
         if len(self) * width <= _MOST_DENSE_CELLS:
-            dense = np.zeros((len(self), width))
-            dense[np.repeat(np.arange(len(self)), self.length), self.items] = 1
-            return dense
+            dense = np.zeros(len(self) * width)
+            dense[(width * np.arange(len(self))).repeat(self.length) + self.items] = 1
+            return dense.reshape(len(self), width)
         ones: np.ndarray = np.ones(len(self.items), dtype)
         return sparse.csr_array((ones, self.items, self.start), (len(self), width))
 

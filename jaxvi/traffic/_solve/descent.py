@@ -51,18 +51,22 @@ def descend(
     short_lengths: collections.deque[float] = collections.deque(maxlen=_SHORT_LENGTHS)
     # The start is never the answer, so that a changed multiplier always moves the flows.
     best, least_excess, steps = task.start, math.inf, 0
-    while least_excess > task.excess and steps < task.max_steps:
+    while steps < task.max_steps:
         steps += 1
-        new = point_at(_project(old.x - length * old.regret / diagonal, choices, task.total))
+        y = old.x - length * old.regret / diagonal
+        new = point_at(_project(y, old.x > 0.0, choices, task.total))
         if (excess := _dot(new.x, new.regret)) < least_excess:
             best, least_excess = new.x, excess
+        if least_excess <= task.excess:
+            break
 
-        long, short = _secant_lengths(choices, diagonal, old, new)
+        move = new.x - old.x
+        long, short = _secant_lengths(choices, diagonal, move, old, new)
         short_lengths.append(short)
         proposed = min(short_lengths) if short < _AGREEMENT * long else long
         proposed = min(4 * length if math.isinf(long) else proposed, _LONGEST)
         # The trapezoid rule keeps its digits where a difference of two objectives would not.
-        rise = 0.5 * _dot(new.x - old.x, old.regret + new.regret)
+        rise = 0.5 * _dot(move, old.regret + new.regret)
         if rise <= allowance:
             old, length, allowance = new, proposed, _MEMORY * (allowance - rise)
         else:
@@ -70,32 +74,35 @@ def descend(
     return best, steps
 
 
-def _project(y: np.ndarray, choices: Choices, total: np.ndarray) -> np.ndarray:
-    """Project on the simplices by Michelot's method: drop what falls below 0, and spread again."""
-    # A step only lowers flows, so all that are kept rise by a lift between 0 and the total. It
-    # leaves the cheapest option of each choice at 0 or above, so that one is never dropped.
-    choice = choices.choice
-    kept = (y >= -total[choice]).astype(float)
+def _project(y: np.ndarray, guess: np.ndarray, choices: Choices, total: np.ndarray) -> np.ndarray:
+    """Project on the simplices by Michelot's method: drop what falls below 0, and spread again.
+
+    `guess` marks the options that are expected to stay in use. Usually one pass confirms it.
+    """
+    # A step only lowers flows, so all that are kept rise by a lift of 0 or more. It leaves
+    # the cheapest option of each choice at 0 or above, so that one is never dropped.
+    kept, is_guess = guess | (y >= 0.0), True
     while True:
         lift = (total - choices.total(y * kept)) / choices.total(kept)
-        x = (y + np.maximum(lift, 0)[choice]) * kept
-        dropped = x < 0
-        if not np.count_nonzero(dropped):
-            return x
-        kept -= dropped
+        x = y + np.maximum(lift, 0.0)[choices.choice]
+        # A wrong guess overstates the lift. So only the first pass can bring an option back.
+        stays = x >= 0.0 if is_guess else kept & (x >= 0.0)
+        if not np.count_nonzero(stays != kept):
+            return x * kept
+        kept, is_guess = stays, False
 
 
 def _secant_lengths(
-    choices: Choices, diagonal: np.ndarray, old: _Point, new: _Point
+    choices: Choices, diagonal: np.ndarray, move: np.ndarray, old: _Point, new: _Point
 ) -> tuple[float, float]:
     """Return the long and the short length; both are infinite where the costs did not rise."""
-    move, change = new.x - old.x, new.regret - old.regret
+    change = new.regret - old.regret
     curvature = _dot(move, change)
     if not curvature > 0:
         return math.inf, math.inf
     # Only the differences between the options in use can move flow.
     in_use = np.sign(np.minimum(old.x, new.x))
-    mean = choices.total(change * in_use) / np.maximum(choices.total(in_use), 1)
+    mean = choices.total(change * in_use) / np.maximum(choices.total(in_use), 1.0)
     change = (change - mean[choices.choice]) * in_use
     long = _dot(move, diagonal * move) / curvature
     return long, min(curvature / _dot(change, change / diagonal), long)
