@@ -120,7 +120,7 @@ def _check_outputs(arguments: argparse.Namespace, needs_positions: bool) -> None
             "--map and --nodes go together: a map, like GeoJSON, needs the positions of the nodes"
         )
     inputs = [arguments.net, arguments.trips, arguments.nodes, arguments.turns, arguments.zones]
-    inputs += [arguments.net / name for name in gmns.FILES]
+    inputs += gmns.tables_in(arguments.net).values()
     taken = [Path(path).resolve() for path in inputs if path]
     for path in filter(None, (arguments.output, arguments.skims, arguments.map)):
         if path.resolve() in taken:
@@ -146,7 +146,7 @@ def _read(arguments: argparse.Namespace) -> traffic.Network:
         kind = "GMNS"
     else:
         kind = "TNTP" if net.suffix.lower() == ".tntp" or tntp.is_tntp(net) else "CSV"
-    if trips is None and not (net / "demand.csv").is_file():
+    if trips is None and not gmns.tables_in(net)["demand.csv"].is_file():
         raise ValueError(f"{net} holds no demand.csv; name the trips after it")
     read: Any = {"GMNS": traffic.read_gmns, "TNTP": traffic.read_tntp, "CSV": traffic.read_csv}[
         kind

@@ -20,6 +20,7 @@ FILES = {
     "square.csv": ",1,3\n1,,4\n3,,\n",
     "turns.csv": "from,via,to,time\n1,2,3,0.5\n",
     "zones.csv": "zone\n2\n",
+    "named.csv": "Centroids\n\nname;zone\nMill;2\n",
     "few.csv": "node,x,y\n=A,0,0\n",
 }
 
@@ -58,7 +59,13 @@ def test_tntp_output_and_a_map(data):
 
 @pytest.mark.parametrize(
     ("options", "time"),
-    [("", 2), ("--zones 1-3", 5), ("--zones zones.csv", 5), ("--turns turns.csv", 2.5)],
+    [
+        ("", 2),
+        ("--zones 1-3", 5),
+        ("--zones zones.csv", 5),
+        ("--zones named.csv", 5),
+        ("--turns turns.csv", 2.5),
+    ],
 )
 def test_zones_turns_and_columns_for_csv(capsys, options, time):
     assert run("via.csv", "--column", "time=T", "square.csv", *options.split()) == 0

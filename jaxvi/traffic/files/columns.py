@@ -1,6 +1,7 @@
 """What the columns of each table are called, and which of a file's headings means what."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 # For each column, its headings without case, spaces or punctuation. Those after a "|" are so
@@ -75,9 +76,14 @@ TURN_NAMES: Names = {
 }
 
 
+def folded(text: str) -> str:
+    """Return text in lower case, with ordinary letters in place of full-width ones."""
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
 def plain(heading: str) -> str:
     """Return a heading without its case, spacing, punctuation and unit in brackets."""
-    return re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", heading.casefold())
+    return re.sub(r"\([^()]*\)|\[[^\[\]]*\]|[\W_]", "", folded(heading))
 
 
 def checked_choice(columns: Chosen | None, *tables: Names) -> Chosen:

@@ -105,6 +105,8 @@ def _from_sheet(sheet: Sheet, ends: Container[Hashable], options: DemandOptions)
     table = sheet.table(headings, required)
     table.warn_of_unread(_MAY_CHANGE_DEMAND)
     column = table.known["demand"]
+    if not any(column.cells):
+        raise column.error(0, "is empty in every row")
     if options.no_trips:
         cells = ["0" if cell.casefold() in options.no_trips else cell for cell in column.cells]
         column = column._replace(cells=cells)

@@ -18,6 +18,7 @@ from jaxvi.traffic.files.columns import (
     Headings,
     Names,
     checked_choice,
+    folded,
     plain,
 )
 from jaxvi.traffic.files.demand import DemandOptions, read_demand
@@ -26,7 +27,7 @@ from jaxvi.traffic.files.sheet import Required, Sheet, Table, each
 from jaxvi.traffic.files.text import Column, as_id, decimal_mark, ids, numbers, require_distinct
 from jaxvi.traffic.network import Network
 
-FILES = ("node.csv", "link.csv", "demand.csv", "config.csv", "movement.csv")
+_FILES = ("node.csv", "link.csv", "demand.csv", "config.csv", "movement.csv")
 
 _LINK_NAMES: Names = {**LINK_NAMES, "speed": "freespeed | speed freeflowspeed speedlimit"}
 _NODE_NAMES: Names = {
@@ -98,9 +99,7 @@ def read_gmns(
         >>> network.free_flow_time.tolist(), network.capacity.tolist(), network.link_id.tolist()
         ([5.0, 5.0], [1800.0, 1800.0], ['A1', 'A1'])
     """
-    node_path, link_path, own_demand, config_path, movement_path = (
-        Path(folder, name) for name in FILES
-    )
+    node_path, link_path, own_demand, config_path, movement_path = tables_in(folder).values()
     chosen = checked_choice(columns, _LINK_NAMES, DEMAND_NAMES, _NODE_NAMES)
     table = _read(link_path, Headings(_LINK_NAMES, chosen), each("tail", "head"))
     links = Links(table, decimal, by_the_letter=True)
@@ -139,6 +138,12 @@ def read_gmns(
         **arguments,
         **demand,
     )
+
+
+def tables_in(folder: FilePath) -> dict[str, Path]:
+    """Return the path of each table, which need not exist. As on Windows, any letter case does."""
+    present = {path.name.casefold(): path for path in sorted(Path(folder).glob("*"))}
+    return {name: present.get(name, Path(folder, name)) for name in _FILES}
 
 
 def _read(path: Path, headings: Headings, required: Required, may_be_empty: bool = False) -> Table:
@@ -237,7 +242,7 @@ def _read_nodes(path: Path, links: Links, chosen: Chosen, decimal: str | None) -
 
     is_centroid = np.zeros(len(nodes), bool)
     if "node_type" in known:
-        is_centroid |= ["centroid" in cell.casefold() for cell in known["node_type"].cells]
+        is_centroid |= ["centroid" in folded(cell) for cell in known["node_type"].cells]
     if "is_centroid" in known:
         is_centroid |= yes_or_no(known["is_centroid"])
     zones = [*map(as_id, known["zone"].cells if "zone" in known else [""] * len(nodes))]

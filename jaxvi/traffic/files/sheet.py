@@ -15,6 +15,7 @@ from jaxvi.traffic.files.text import Column, error_at, read_lines, warn_at
 
 TOTALS = ("total", "totals", "grandtotal")  # what a spreadsheet calls a row of sums
 _DELIMITERS = ",\t;| "
+_COMMENTS = ("#", "~", "```")
 _LONGEST_TITLE = 50  # lines that may stand above a header
 _SAYS_NOTHING = {"", "0", "0.0", "nan", "null", "(null)", "none"}
 
@@ -82,7 +83,7 @@ class Sheet:
                 # An open quote swallows the following rows, which would be lost without a word.
                 if line > first and any(self._hides_rows(cell, delimiter, row) for cell in row):
                     raise error_at(self.path, first, "a quote is opened here and never closed")
-                if any(cells) and not (cells[0].startswith(("#", "~")) and not any(cells[1:])):
+                if any(cells) and not (cells[0].startswith(_COMMENTS) and not any(cells[1:])):
                     yield first, cells
         except csv.Error as error:
             raise error_at(self.path, line + 1, f"{error}; is a quote missing?") from None

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -16,12 +16,11 @@ from jaxvi.traffic.files.columns import (
     Chosen,
     Headings,
     checked_choice,
-    plain,
 )
 from jaxvi.traffic.files.demand import DemandOptions, read_demand
 from jaxvi.traffic.files.links import MAY_CHANGE_A_LINK, Links
 from jaxvi.traffic.files.sheet import Sheet, each
-from jaxvi.traffic.files.text import as_id, decimal_mark, ids, numbers, read_lines
+from jaxvi.traffic.files.text import as_id, decimal_mark, ids, numbers
 from jaxvi.traffic.network import Network
 
 _REQUIRED_OF_LINKS = [
@@ -29,7 +28,7 @@ _REQUIRED_OF_LINKS = [
     ["capacity", "capacity_ab", "lane_capacity", "vdf_capacity"],
     ["free_flow_time", "free_flow_time_ab", "vdf_time"],
 ]
-_ZONE_HEADINGS = ("zone", "zones", "zoneid", "node", "nodeid", "id", "centroid", "taz")
+_ZONE_NAMES = {"zone": "node nodeid centroid | zone zones zoneid taz | id"}
 _BANS = ("ban", "banned", "prohibited")
 
 
@@ -145,14 +144,8 @@ def read_turns(path: FilePath, *, decimal: str | None = None) -> dict[tuple, flo
 
 
 def read_zones(listing: str) -> list[Hashable]:
-    """Return the ids in a text such as "1-24,30", or in the first column of the file it names."""
-    if not os.path.isfile(listing):
-        words = listing.split(",")
-    else:
-        rows = [re.split("[,;\t]", line) for line in read_lines(listing) if line.strip()]
-        words = rows[0] if len(rows) == 1 else [row[0] for row in rows]
-        if plain(words[0]) in _ZONE_HEADINGS:
-            del words[0]
+    """Return the ids in a text such as "1-24,30", or in the file that it names."""
+    words = _zone_cells(Sheet(listing)) if os.path.isfile(listing) else listing.split(",")
     zones: list[Hashable] = []
     for word in filter(None, (word.strip(' "') for word in words)):
         if span := re.fullmatch(r"(\d{1,18})-(\d{1,18})", word):
@@ -163,6 +156,15 @@ def read_zones(listing: str) -> list[Hashable]:
         else:
             zones.append(as_id(word))
     return list(dict.fromkeys(zones))
+
+
+def _zone_cells(sheet: Sheet) -> Sequence[str]:
+    """Return the column of zones; or, without a header, the only row or the first column."""
+    headings = Headings(_ZONE_NAMES)
+    if any(headings.places(cells) for _, mark, cells in sheet.candidates() if mark != " "):
+        return sheet.table(headings, each("zone")).known["zone"].cells
+    rows = [re.split("[,;\t]", line) for line in sheet.lines if line.strip()]
+    return rows[0] if len(rows) == 1 else [row[0] for row in rows]
 
 
 def read_positions(

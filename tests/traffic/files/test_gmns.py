@@ -91,6 +91,15 @@ def test_movements_ban_the_other_exits_and_tell_parallel_links_apart(gmns):
     assert traffic.assign(network).flow.tolist() == [100.5, 100.5, 0, 0, 0]
 
 
+def test_names_and_keywords_as_people_type_them(tmp_path):
+    write_folder(tmp_path, node=f"```csv\n{NODE.replace('centroid', 'Ｃｅｎｔｒｏｉｄ')}```\n")
+    for name in FOLDER:
+        (tmp_path / f"{name}.csv").rename(tmp_path / f"{name.title()}.CSV")
+    network = traffic.read_gmns(tmp_path)
+    assert (network.zones.tolist(), network.demand.tolist()) == ([1], [100.5])
+    assert (network.turns, network.crs) == ({(1, 2, 3): 0.5}, "EPSG:4326")
+
+
 def test_links_that_are_not_for_cars_are_closed(gmns):
     link = with_column(LINK, "allowed_uses", '"WALK, BIKE"', "ALL", "")
     assert gmns(link=link).free_flow_time.tolist() == [np.inf, 4, 9, 4]
@@ -119,6 +128,7 @@ def test_what_is_not_modelled_is_named(gmns, changes, message):
         ({"node": NODE + "2,,0,0,,\n"}, "node.csv, line 5: node_id 2 is there twice"),
         ({"config": "long_length\nell"}, "config.csv, line 2: long_length 'ell' is not a known"),
         ({"demand": "o,d,volume\n10,2,5"}, "demand.csv, line 2: zone 2 has trips but no node"),
+        ({"demand": "o,d,volume\n10,30,"}, "demand.csv, line 2: volume is empty in every row"),
         ({"movement": FOLDER["movement"].replace("a 1", "c")}, "movement.csv, line 2: .* 'c'"),
     ],
 )
