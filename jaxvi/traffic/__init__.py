@@ -1,6 +1,6 @@
 """Traffic equilibria on road networks, with side constraints, scenarios and derivatives."""
 
-from jaxvi.traffic.assign import assign, assign_scenarios
+from jaxvi.traffic.assignment import assign, assign_scenarios
 from jaxvi.traffic.files.gmns import read_gmns
 from jaxvi.traffic.files.tables import read_csv, read_positions, read_turns
 from jaxvi.traffic.files.tntp import read_tntp

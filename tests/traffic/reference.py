@@ -4,7 +4,9 @@ import heapq
 import itertools
 from collections import defaultdict
 
+import jax
 import numpy as np
+import pytest
 
 from jaxvi import traffic
 
@@ -154,3 +156,12 @@ def town(seed, side=4):
     banned &= random.random(len(links)) < 0.8
     lorries = traffic.VehicleClass(0.2 * network.demand, value_of_time=3, pce=2, banned=banned)
     return network, {"car": traffic.VehicleClass(network.demand), "lorry": lorries}
+
+
+def check_gradient(loss, point, random, step):
+    """Compare the gradient in each entry of a dict with a difference in a random direction."""
+    gradient = jax.grad(loss)(point)
+    for name, value in point.items():
+        direction = step * random.normal(size=value.shape)
+        ahead, behind = (loss(point | {name: value + sign * direction}) for sign in (1, -1))
+        assert gradient[name] @ direction == pytest.approx((ahead - behind) / 2, rel=1e-4), name

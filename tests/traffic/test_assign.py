@@ -22,7 +22,10 @@ def gap_of(network, flow):
 def test_awkward_links_in_any_units(seed):
     random = np.random.default_rng(seed)
     network = grid(seed, side=5, pairs=25, zones=[(0, 0), (2, 2)])
-    pick = lambda *values: random.choice(values, len(network.tail))
+
+    def pick(*values):
+        return random.choice(values, len(network.tail))
+
     trips, minutes = 10.0 ** random.integers(-4, 6, 2)
     network = network.replace(
         free_flow_time=minutes * pick(0, 1, 1, 2, 3.5),
@@ -99,7 +102,10 @@ def test_system_optimum_of_asymmetric_costs():
 def test_a_function_that_was_changed_is_not_answered_from_a_cache():
     constant = np.array(TWO_WAY_CONSTANT, float)
     matrix = np.array(TWO_WAY, float)
-    time = lambda flow: matrix @ flow + constant
+
+    def time(flow):
+        return matrix @ flow + constant
+
     assert traffic.assign(_two_way_road(), travel_time=time).flow[2] == 0
     constant[2] = 0
     assert traffic.assign(_two_way_road(), travel_time=time).flow[2] > 50

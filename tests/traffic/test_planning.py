@@ -120,12 +120,7 @@ def test_derivatives(sharing):
         totals = result.total_time + result.beckmann
         return weights @ result.flow + 0.01 * totals + result.skims("car").cost[row, column].sum()
 
-    gradient = jax.grad(loss)(point)
-    for name, value in point.items():
-        direction = 1e-5 * random.normal(size=value.shape)
-        along = lambda value, name=name: loss(point | {name: value})
-        difference = reference.central_difference(along, value, direction)
-        assert gradient[name] @ direction == pytest.approx(difference, rel=1e-4), name
+    reference.check_gradient(loss, point, random, step=1e-5)
 
 
 def test_derivative_in_a_square_array_of_demand():

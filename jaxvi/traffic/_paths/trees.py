@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 # Origins × edges from which a search takes about half a second, and so repays starting processes.
 _WORK_FOR_PROCESSES = 10_000_000
 _MOST_PROCESSES = 4  # more would only wait for the caller, which traces the paths
-_IDLE_SECONDS = 60
+_IDLE_SECONDS = 15  # longer than a round; a child of multiprocessing waits so long at its exit
 
 
 def grow_trees(

@@ -5,7 +5,7 @@ unused under a small change. So the derivative is that of the problem on the pat
 tied with them, with the full links as constraints.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -143,7 +143,8 @@ def _follow(
     The options of a choice are tied and the full links stay full, so the shifts solve equations:
     no cost changes against that of its choice's first option, and no flow against its limit.
     """
-    options, rows, delay = restricted.options, {}, jnp.zeros_like(restricted.flow)
+    options, delay = restricted.options, jnp.zeros_like(restricted.flow)
+    rows: dict[str, Any] = {}
 
     def cost_change(shift: Array) -> Array:
         return _change(restricted(shift)) + stiffness * shift

@@ -60,7 +60,10 @@ def test_tntp_values(read):
 
 
 def test_tntp_weights(read):
-    weights = lambda network: (network.toll_weight, network.distance_weight)
+
+    def weights(network):
+        return (network.toll_weight, network.distance_weight)
+
     tagged = "<TOLL FACTOR> 0.02\n<DISTANCE FACTOR> 0.04\n" + NET
     assert weights(read(traffic.read_tntp, NET, TRIPS)) == (0, 0)
     assert weights(read(traffic.read_tntp, NET.replace("\t25\t", "\t0\t"), TRIPS)) == (1, 0)

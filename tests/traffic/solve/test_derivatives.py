@@ -37,16 +37,14 @@ def test_every_parameter_at_once():
         on_links = sum(weight @ output for weight, output in zip(weights, outputs, strict=True))
         return on_links + result.pairs.cost.sum() + 0.01 * (result.total_time + result.beckmann)
 
-    gradient = jax.grad(loss)(point)
-    for name, value in point.items():
-        direction = 1e-4 * random.normal(size=value.shape)
-        along = lambda value, name=name: loss(point | {name: value})
-        difference = reference.central_difference(along, value, direction)
-        assert gradient[name] @ direction == pytest.approx(difference, rel=1e-4), name
+    reference.check_gradient(loss, point, random, step=1e-4)
 
 
 def _toll_gradient(network, output):
-    loss = lambda toll: output(traffic.assign(network.replace(toll=toll)))
+
+    def loss(toll):
+        return output(traffic.assign(network.replace(toll=toll)))
+
     return jax.grad(loss)(np.zeros(len(network.tail)))
 
 
@@ -63,7 +61,10 @@ def test_a_symmetric_grid():
     corners = {((0, 0), (3, 3)): 20, ((3, 0), (0, 3)): 20}
     network = grid(0, free_flow_time=1, capacity=5, demand=corners)
     weights, direction = np.random.default_rng(0).normal(size=(2, 48))
-    loss = lambda toll: weights @ traffic.assign(network.replace(toll=toll), 1e-13).flow
+
+    def loss(toll):
+        return weights @ traffic.assign(network.replace(toll=toll), 1e-13).flow
+
     difference = reference.central_difference(loss, np.zeros(48), 1e-5 * direction) / 1e-5
     gradient = _toll_gradient(network, lambda result: weights @ result.flow)
     assert gradient @ direction == pytest.approx(difference, rel=1e-4)
@@ -99,7 +100,10 @@ def test_closed_and_unused_links_give_no_nan():
 def test_forward_mode_through_scenarios_and_a_function_of_the_user():
     def flows(point):
         slope, trips = point
-        time = lambda flow: jnp.array([1 + slope * flow[0] + flow[1], 2 + 2 * flow[1]])
+
+        def time(flow):
+            return jnp.array([1 + slope * flow[0] + flow[1], 2 + 2 * flow[1]])
+
         demands = jnp.array([[trips], [trips - 4]])
         return traffic.assign_scenarios(two_roads(), demands, 1e-12, travel_time=time).flow[:, 0]
 
@@ -108,7 +112,10 @@ def test_forward_mode_through_scenarios_and_a_function_of_the_user():
 
 
 def test_what_cannot_be_differentiated_says_why():
-    total = lambda toll, **options: traffic.assign(two_roads(toll=toll), **options).total_time
+
+    def total(toll, **options):
+        return traffic.assign(two_roads(toll=toll), **options).total_time
+
     with pytest.raises(SolveError, match="no derivative without an equilibrium"):
         jax.grad(total)(0.0, max_rounds=0)
     for transform in (jax.jit, jax.vmap):

@@ -32,7 +32,10 @@ def _least_feasible_factor(network):
     """The least multiple of the capacities within which the demand can be routed."""
     number = {node: k for k, node in enumerate(set(network.tail))}
     node = np.eye(len(number))
-    ends = lambda ids: node[[number[each] for each in ids]]
+
+    def ends(ids):
+        return node[[number[each] for each in ids]]
+
     pairs, links = len(network.demand), len(network.tail)
     balance = np.kron(np.eye(pairs), (ends(network.tail) - ends(network.head)).T)
     supply = network.demand[:, None] * (ends(network.origin) - ends(network.destination))

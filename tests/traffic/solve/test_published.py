@@ -102,7 +102,10 @@ def _total_time(toll, network, start=None, gap=1e-8):
 def test_toll_gradient_matches_differences_of_full_assignments(load):
     network, toll = load("SiouxFalls"), np.zeros(76)
     gradient, _ = jax.grad(_total_time, has_aux=True)(toll, network)
-    total = lambda toll: _total_time(toll, network, gap=1e-13)[0]
+
+    def total(toll):
+        return _total_time(toll, network, gap=1e-13)[0]
+
     links = np.arange(0, 76, 5)
     differences = [reference.central_difference(total, toll, 1e-3 * np.eye(76)[k]) for k in links]
     # A link that no pair can avoid has a derivative of 0, and its difference is only noise.
