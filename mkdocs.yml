@@ -11,6 +11,9 @@ nav:
   - derivatives.md
   - batches.md
   - traffic.md
+  - traffic-planning.md
+  - traffic-files.md
+  - traffic-method.md
   - plots.md
   - method.md
   - benchmarks.md

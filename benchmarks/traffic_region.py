@@ -1,6 +1,6 @@
 """A region of 40,000 links and 1500 zones beside pytraf, to a relative gap of 1e-4.
 
-Run `python -m benchmarks.traffic_region`; it takes about a quarter of an hour. Each solver runs
+Run `python -m benchmarks.traffic_region`; it takes about seven minutes. Each solver runs
 once, in a fresh process, and reads the same TNTP files. Reading is timed. Memory is the peak of
 the process together with its workers. Both gaps are recomputed alike from the link flows.
 """
@@ -40,6 +40,9 @@ def with_pytraf(net, trips):
     return time.perf_counter() - start, result.iterations, np.array(result.links.flow)
 
 
+SOLVERS = {"jaxvi": with_jaxvi, "pytraf": with_pytraf}
+
+
 def with_peak_memory(solver, files):
     """Return a solver's result, and the most gigabytes that its processes held at one time."""
     context, peak = multiprocessing.get_context("spawn"), 0
@@ -70,14 +73,15 @@ def main():
     parser.add_argument("--side", type=int, default=97, help="the nodes along a side of the grid")
     parser.add_argument("--zones", type=int, default=1500)
     parser.add_argument("--load", type=float, default=0.8, help="how congested the roads are")
+    parser.add_argument("--only", choices=SOLVERS, help="run just this solver")
     arguments = parser.parse_args()
     roads = region(arguments.side, arguments.zones, load=arguments.load)
     print(f"{len(roads.tail)} links, {np.count_nonzero(roads.trips)} pairs\n")
     print("| Solver | Time (s) | Rounds | Gap | Peak memory (GB) |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         files = write_tntp(roads, Path(folder))
-        for name, solver in {"jaxvi": with_jaxvi, "pytraf": with_pytraf}.items():
-            if importlib.util.find_spec(name):
+        for name, solver in SOLVERS.items():
+            if arguments.only in (None, name) and importlib.util.find_spec(name):
                 seconds, rounds, flow, peak = with_peak_memory(solver, files)
                 gap = gap_of(roads, flow)
                 print(f"| {name} | {seconds:.0f} | {rounds} | {gap:.1e} | {peak:.2f} |", flush=True)
