@@ -35,7 +35,8 @@ class Network:
     for every positive flow is closed.
 
     Args:
-        tail, head: The node where each link starts and ends. Ids are any hashable values.
+        tail: The node where each link starts. Ids are any hashable values.
+        head: The node where it ends.
         demand: `{(origin, destination): trips}`; a DataFrame with the origins as its index and
             the destinations as its columns; a square array in the order of `zones`; or a vector
             that goes with `origin` and `destination`. Empty cells of a table make no pair.

@@ -1,7 +1,5 @@
 """Equilibria on small networks, against closed forms and an independent gap."""
 
-import importlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -207,8 +205,7 @@ def test_progress(capsys):
 
 
 def test_scenarios_each_reach_the_gap(monkeypatch):
-    module = importlib.import_module("jaxvi.traffic.assign")
-    monkeypatch.setattr(module, "_PATH_FLOWS_AT_ONCE", 200)  # several blocks
+    monkeypatch.setattr("jaxvi.traffic.assignment._PATH_FLOWS_AT_ONCE", 200)  # several blocks
     network = grid(4)
     demands = network.demand * np.random.default_rng(0).choice([0, 0.3, 1, 4], (9, 1))
     demands[:, 1], demands[::2, 0] = 3, 0

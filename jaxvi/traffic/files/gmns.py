@@ -78,8 +78,8 @@ def read_gmns(
         demand_path: A file to read in place of `demand.csv`, in any form that `read_csv` takes.
         toll_weight: The minutes that a unit of toll is worth. Without it the file's tolls are not
             charged, with a warning.
-        length_unit, speed_unit: Such as "foot" and "km/h", in place of those in `config.csv`.
-            Without either, they are miles and miles per hour.
+        length_unit: Such as "foot", in place of that in `config.csv`.
+        speed_unit: Such as "km/h", likewise. Without any unit, they are miles and miles per hour.
 
     The other arguments are those of `read_csv`.
 

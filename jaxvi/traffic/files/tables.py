@@ -61,7 +61,8 @@ def read_csv(
         decimal: "." or ",", for a file whose numbers do not show which is the decimal mark.
         columns: The headings of columns that are not recognised, as in `{"capacity": "CAP_AM"}`.
             None leaves a column out, as in `{"lanes": None}`.
-        matrix, mapping: Which matrix and which list of zones to read, if an OMX file has several.
+        matrix: Which matrix to read, if an OMX file has several.
+        mapping: Likewise, which list of zones.
         skip_unknown_zones: Whether to leave out the trips of zones that the network lacks, which
             are otherwise an error.
 
