@@ -1,4 +1,4 @@
-"""Batches of the kinds that users bring, beside DAQP, PIQP and qpax. `--plot` redraws the picture."""
+"""Batches that users bring, beside DAQP, PIQP and qpax. `--plot` redraws the picture."""
 
 import sys
 from typing import NamedTuple

@@ -1,6 +1,6 @@
 """Maros-Meszaros quadratic programs with default options, beside PIQP and OSQP.
 
-`--large` takes the larger ones, `--plot` redraws their performance profile, and names pick problems.
+`--large` takes the larger ones, `--plot` redraws their performance profile; names pick problems.
 """
 
 import argparse

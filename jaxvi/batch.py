@@ -55,7 +55,7 @@ def batch(
         devices: The devices to use. By default all, those of other processes too.
         progress: Whether to show a bar outside `jit`. By default it appears after two seconds.
 
-    Example:
+    Examples:
         >>> def root(c):
         ...     return jaxvi.solve(jaxvi.Problem(lambda x: 2 * x - c), 0.0).x
         >>> [round(v, 3) for v in jaxvi.batch(root)(jnp.array([2.0, 4.0, 6.0])).tolist()]
@@ -73,16 +73,19 @@ def batch(
         refuse_varying(items)
         chunk = chunk_size or _default_chunk(function, items)
         if isinstance(mesh, AbstractMesh):
-            run = lambda call, items: _map(call, items, chunk, jax.sharding.get_abstract_mesh())
+            run = functools.partial(_map_on_current_mesh, chunk=chunk)
             results = with_automatic_axes(run, mesh, items)(function, items)
         elif is_staging() or has_tracers((function, items)) or jax.process_count() > 1:
             results = _map(function, items, chunk, mesh)
         else:
             results = _map_eagerly(function, items, chunk, mesh, progress)
-        place = lambda axis, tree: jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), tree)
-        return jax.tree.map(place, out_axes, results)
+        return jax.tree.map(_with_items_on, out_axes, results)
 
     return batched
+
+
+def _with_items_on(axis: int, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, axis), tree)
 
 
 def _is_none(value: Any) -> bool:
@@ -95,7 +98,10 @@ def _separate(
     """The traced function of one item, and the mapped arrays with their items on axis 0."""
     leaves, structure = jax.tree.flatten((args, kwargs))
     axes: list[int | None] = []
-    spread = lambda axis, tree: axes.extend([axis] * len(jax.tree.leaves(tree)))
+
+    def spread(axis: int | None, tree: PyTree) -> None:
+        axes.extend([axis] * len(jax.tree.leaves(tree)))
+
     prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
     try:
         jax.tree.map(spread, (prefix, 0), (args, kwargs), is_leaf=_is_none)
@@ -116,8 +122,8 @@ def _separate(
         raise ValueError(
             f"The mapped arguments must have one common size, but have {sorted(sizes)}."
         )
-    dtype = lambda leaf: leaf.dtype if isinstance(leaf, Array) else jnp.result_type(leaf)
-    one = [jax.ShapeDtypeStruct(leaf.shape[1:], dtype(leaf)) for leaf in items]
+    dtypes = [leaf.dtype if isinstance(leaf, Array) else jnp.result_type(leaf) for leaf in items]
+    one = [jax.ShapeDtypeStruct(v.shape[1:], dtype) for v, dtype in zip(items, dtypes, strict=True)]
     shared = [
         _MAPPED if axis is not None else leaf for leaf, axis in zip(leaves, axes, strict=True)
     ]
@@ -155,6 +161,10 @@ def _map(function: Traced, items: list[Array], chunk: int, mesh: Mesh | Abstract
     return jax.tree.map(lambda leaf: leaf[:size], on_devices(function, padded))
 
 
+def _map_on_current_mesh(function: Traced, items: list[Array], chunk: int) -> PyTree:
+    return _map(function, items, chunk, jax.sharding.get_abstract_mesh())
+
+
 def _map_chunks(function: Traced, items: list[Array], chunk: int) -> PyTree:
     size = len(items[0])
     run = jax.vmap(lambda item: function(item))
@@ -164,8 +174,8 @@ def _map_chunks(function: Traced, items: list[Array], chunk: int) -> PyTree:
     count = -(-size // chunk)
     chunk = -(-size // count)
     chunks = [_padded(v, count * chunk).reshape(count, chunk, *v.shape[1:]) for v in items]
-    join = lambda leaf: leaf.reshape(count * chunk, *leaf.shape[2:])[:size]
-    return jax.tree.map(join, jax.lax.map(run, chunks))
+    results = jax.lax.map(run, chunks)
+    return jax.tree.map(lambda leaf: leaf.reshape(count * chunk, *leaf.shape[2:])[:size], results)
 
 
 def _map_eagerly(

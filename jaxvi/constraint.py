@@ -15,21 +15,21 @@ from jaxvi._jax.types import PyTree
 class Constraint(eqx.Module):
     """lower <= g(x) <= upper, or g(x) = equals. `Problem` takes a dict of them by name.
 
-    The limits broadcast to the shape of g's value and may be infinite. Like everything that g closes
-    over, they can be traced, batched and differentiated. `sol.marginals[name]` is the change in cost
-    for one more unit of the limit: at most 0 at an upper limit, and at least 0 at a lower one.
+    The limits broadcast to the shape of g's value and may be infinite. Like everything that g
+    closes over, they can be traced, batched and differentiated. `sol.marginals[name]` is the change
+    in cost for one more unit of the limit: at most 0 at an upper limit, at least 0 at a lower one.
 
     Args:
         g: A matrix in any form that `Problem` takes for A, or a function of x as you shape it. A
-            function with two arguments gets `args` as the second. A linear or affine one is found to
-            be so. Any other should be convex under an upper limit, and concave above a lower one.
+            function with two arguments gets `args` as the second. An affine one is recognised. Any
+            other should be convex under an upper limit, and concave above a lower one.
         lower: The least value of g.
         upper: The largest value of g.
         equals: The value of g. It excludes `lower` and `upper`.
         penalty: Makes the constraint soft: breaking it costs so much a unit, and its marginal stays
             within ±penalty.
 
-    Example:
+    Examples:
         >>> disc = jaxvi.Constraint(lambda x: x @ x, upper=25)
         >>> problem = jaxvi.Problem(lambda x: x - jnp.array([6.0, 8.0]), constraints={"disc": disc})
         >>> sol = jaxvi.solve(problem, jnp.zeros(2))

@@ -44,7 +44,7 @@ def convergence(
         against: "steps", or "evaluations" of f: the cost by which papers compare methods.
         label: The entry in the legend.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> sol = jaxvi.solve(jaxvi.models.paper_example(), history=100)
         >>> jaxvi.plot.convergence(sol).get_ylabel()
@@ -76,7 +76,7 @@ def compare(
         quantity: As for `convergence`.
         against: "steps", or "evaluations" of f.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.paper_example()
         >>> solvers = [jaxvi.InexactADM(), jaxvi.AcceleratedADM()]
@@ -109,7 +109,7 @@ def field(
         xlim: The range of the first variable; by default, one that shows the solve.
         ylim: The range of the second.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.projection([2, 1], domain=jaxvi.sets.Ball())
         >>> jaxvi.plot.field(problem, xlim=(-2, 3), ylim=(-2, 2)).get_xlabel()

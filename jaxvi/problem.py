@@ -27,7 +27,7 @@ class Affine(Module):
             `None` is the zero matrix. A matrix acts on x flattened.
         q: One number for each entry of x, or one for all; zero if absent.
 
-    Example:
+    Examples:
         >>> jaxvi.Affine([[2.0, 0.0], [0.0, 1.0]], [1.0, 1.0])(jnp.ones(2)).tolist()
         [3.0, 2.0]
     """
@@ -77,7 +77,7 @@ class Problem(eqx.Module):
         start: The start that `solve` uses when it is given none. It fixes the shape of x.
         constraints: A dict of `Constraint`s by name, which hold beside the rows of A and G.
 
-    Example:
+    Examples:
         >>> problem = jaxvi.Problem(lambda x: jnp.array([1.0, 3.0]) * x, A=[1, 1], b=4)
         >>> [round(v, 3) for v in jaxvi.solve(problem).x.tolist()]
         [3.0, 1.0]

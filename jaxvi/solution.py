@@ -89,7 +89,7 @@ class Solution(eqx.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A solution that version 0.1 pickled lacks these fields. It did not count evaluations.
-        missing = {"marginals": {}, "evaluations": None}
+        missing: dict[str, Any] = {"marginals": {}, "evaluations": None}
         if "monotone" in state:
             state["_monotone"] = jax.tree.map(
                 lambda flag: flag.astype(np.int8), state.pop("monotone")
@@ -128,7 +128,7 @@ class Solution(eqx.Module):
         return "\n".join(lines)
 
     def worst(self, count: int = 5) -> list[tuple[str, float]]:
-        """Name the variables, rows and constraints that are furthest from holding, with their violations."""
+        """The names and violations of the entries that are furthest from holding."""
         if self.status.ndim:
             raise ValueError("worst() needs one item: take jax.tree.map(lambda a: a[i], sol).")
         return _largest_entries(self.violations, count)

@@ -51,9 +51,9 @@ def solve(
 ) -> Solution:
     """Solve a variational inequality. It composes with `jit`, `vmap`, `grad` and the rest.
 
-    In a converged solution, each entry of x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and min(z, h - Gx)
-    is at most `tol` + `rtol` × the size of its own terms, and less where that entry of f, or that
-    row, is small. A failed solve returns its best point and a status, and never raises.
+    In a converged solution, each entry of x - P_X(x - (f(x) - Aᵀy + Gᵀz)), Ax - b and
+    min(z, h - Gx) is at most `tol` + `rtol` × the size of its own terms, and less where that entry
+    of f, or that row, is small. A failed solve returns its best point and a status.
 
     Args:
         problem: What to solve.
@@ -72,7 +72,7 @@ def solve(
         progress: Whether a single solve outside `jit` shows a bar. By default it appears after
             two seconds.
 
-    Example:
+    Examples:
         >>> def price(t):
         ...     return jaxvi.solve(jaxvi.Problem(lambda x: t * x - 6), 0.0).x
         >>> [round(float(v), 3) for v in jax.value_and_grad(price)(2.0)]
@@ -87,13 +87,14 @@ def solve(
         smoothing = setting("smoothing", smoothing).astype(statement.dtype)
 
     # The iterations are not differentiated; `attach` gives the result its derivative.
-    inputs = jax.tree.map(_without_derivative, (statement, start, solver, tolerances))
+    fixed, start, solver, tolerances = jax.tree.map(
+        _without_derivative, (statement, start, solver, tolerances)
+    )
     # Between the stages, NaN and infinity stand for what is not known yet.
     with jax.debug_nans(False), jax.debug_infs(False):
-        job, rows = _set_up(*inputs, (history, bool(iterates), progress))
-        rows = call_batched(
-            run_plan, (job.replace(solver=inputs[2]), *rows), rows, outside_jit=run_plan_eagerly
-        )
+        job, rows = _set_up(fixed, start, solver, tolerances, (history, bool(iterates), progress))
+        arguments = job.replace(solver=solver), *rows
+        rows = call_batched(run_plan, arguments, rows, outside_jit=run_plan_eagerly)
         return _finish(statement, job, rows, smoothing, solver_names(solver))
 
 
@@ -103,7 +104,7 @@ def residual(problem: Problem, x: PyTree, y: Any = None, z: Any = None) -> Array
     It is 0 exactly at a solution. Multipliers that are left out count as zero. Named constraints
     count like rows; to give their multipliers, pass a `Solution` as x.
 
-    Example:
+    Examples:
         >>> float(jaxvi.residual(jaxvi.Problem(lambda x: x - 1), jnp.array([1.0, 3.0])))
         2.0
     """
@@ -125,7 +126,7 @@ def lipschitz(
         args: Passed on to f.
         domain: A set to which the sampled points are kept.
 
-    Example:
+    Examples:
         >>> round(float(jaxvi.lipschitz(lambda x: jnp.array([1.0, 3.0]) * x, jnp.zeros(2))), 3)
         3.0
     """
@@ -136,7 +137,7 @@ def lipschitz(
 def prepare(problem: Problem, x0: PyTree = None) -> tuple[System, Iterate]:
     """Return what a solver's `init` takes, to drive it by hand.
 
-    Example:
+    Examples:
         >>> system, start = jaxvi.solvers.prepare(jaxvi.Problem(lambda x: x - 1), jnp.zeros(1))
         >>> solver = jaxvi.InexactADM(r=2.0)
         >>> state = solver.step(system, solver.init(system, start))
@@ -217,12 +218,10 @@ def _finish(
         attach(statement, u, status == Status.CONVERGED.value, smoothing)
     )
     # A ray in the multipliers of players' constraints alone shows that these cannot be met.
-    moves_x = np.True_
     if statement.lifted:
         moves_x = jnp.any(progress.certificate[: statement.layout.size] != 0)
-    status = jnp.where(
-        (status == Status.NO_SOLUTION.value) & ~moves_x, Status.INFEASIBLE.value, status
-    )
+        is_infeasible = (status == Status.NO_SOLUTION.value) & ~moves_x
+        status = jnp.where(is_infeasible, Status.INFEASIBLE.value, status)
 
     def named(parts: tuple) -> Parts | NamedParts:
         return NamedParts(*parts) if marginals else Parts(*parts[:3])
@@ -231,7 +230,8 @@ def _finish(
     if job.history:
         residuals, r, beta, evaluations, points = split(progress.history.T, 1, 2, 3, 4)
         iterates = jax.vmap(statement.parts)(points.T)[:3] if job.keeps_iterates else (None,) * 3
-        history = History(residuals[0], r[0], beta[0], *iterates, evaluations[0])
+        xs, ys, zs = iterates
+        history = History(residuals[0], r[0], beta[0], xs, ys, zs, evaluations[0])
     return Solution(
         x,
         y,

@@ -23,7 +23,7 @@ def item(data, k):
 
 
 def count_of(data):
-    return next(len(value) for name, value in data.items() if is_own(data, name))
+    return max(len(value) if is_own(data, name) else 1 for name, value in data.items())
 
 
 def safety_filter(count=4096, n=7, rows=30, seed=0):
@@ -179,7 +179,7 @@ def solve_all(data, start=None, **options):
 
 
 def exact(arrays, guess):
-    """One item's solution to rounding, by NumPy: change a guessed active set until it is optimal."""
+    """One item's exact solution, by NumPy: change a guessed active set until it is optimal."""
     M, q, n = arrays["M"], arrays["q"], len(guess)
     A, b = arrays.get("A", np.zeros((0, n))), arrays.get("b", np.zeros(0))
     lower, upper = arrays.get("lower", np.zeros(n)), arrays.get("upper", np.full(n, np.inf))

@@ -5,9 +5,9 @@ whether or not f is monotone. For affine F, dᵀF(u) = dᵀF(0) + gᵀu with g =
 value over U is known. Where d moves only the multipliers, f drops out, and this is Farkas's proof
 that the rows cannot be met. A nonlinear f can only be sampled, so it gets no other.
 
-A computed g "leaks" a little in directions in which U is unbounded. A proof is accepted only if each
-such entry is within the rounding of its own terms, so that it is exact for matrices that differ from
-the given ones by `Precision.proof`, entry by entry.
+A computed g "leaks" a little in directions in which U is unbounded. A proof is accepted only if
+each such entry is within the rounding of its own terms, so that it is exact for matrices that
+differ from the given ones by `Precision.proof`, entry by entry.
 """
 
 from typing import NamedTuple

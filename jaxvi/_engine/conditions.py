@@ -65,6 +65,7 @@ class Condition(Struct):
         else:
             smoothed = smooth_clip(u - F, system.lower, system.upper, self.smoothing)
             is_unbounded = jnp.isinf(system.lower) & jnp.isinf(system.upper)
+            assert self.weight is not None
             entries = jnp.where(is_unbounded, F, u - smoothed) / self.weight
         if system.is_box:
             return entries
@@ -86,7 +87,7 @@ class Condition(Struct):
         return KKT(Saddle(J, C), slope, 0.0, Jacobian(lambda w: self._project(system, w), w, n))
 
     def has_finite_slopes(self, system: System) -> Array:
-        """K passes over slopes that are not finite, which is right only in rows that a bound holds."""
+        """K skips slopes that are not finite, which is right only in rows that a bound holds."""
         x = self.u[: system.n]
         change = Jacobian(system.f, x, system.n) @ jnp.ones_like(x)
         return jnp.all((change == finite(change)) | (self.slope[: system.n] == 0), axis=0)

@@ -114,7 +114,7 @@ def _resume(
     shared: Shared,
     units: Units | None,
     carry: Carry,
-    rounds: Array,
+    rounds: Any,
 ) -> tuple[Carry, Tables]:
     loop = _loop(batch, group, entry, shared, units)
     carry = loop.run(carry, rounds)

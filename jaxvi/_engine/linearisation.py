@@ -91,7 +91,7 @@ def _inspect(
     moving = J if system.is_affine else J.scaled(inside, inside)
     units = shared or equilibrate(system, moving, slopes_first=not system.is_affine)
     units = with_costs(units, system, x, system.f(x), least_size=0)
-    units = jax.tree.map(jnp.broadcast_to, units, Units(x.shape, u[system.n :].shape, u.shape[1:]))
+    units = Units(*map(jnp.broadcast_to, units, (x.shape, u[system.n :].shape, u.shape[1:])))
     is_on_bound, system, v = _is_on_bound(system, u), system.scaled(units), u / units.of_u
     J = J.scaled(units.gain * units.columns, units.columns)
     (x, dual), F = system.split(v), system.F(v)

@@ -122,7 +122,7 @@ class Methods:
             return self.methods[0].advance(memory, round, taken)
 
         def run(method: Method, shapes: PyTree, memory: dict) -> tuple[dict, Report]:
-            state = jax.tree.structure(shapes).unflatten(memory[slot] for slot in _slots(shapes))
+            state = jax.tree.unflatten(jax.tree.structure(shapes), map(memory.get, _slots(shapes)))
             state, report = method.advance(state, round, taken)
             return memory | _stored(state), report
 

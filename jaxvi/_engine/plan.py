@@ -137,8 +137,8 @@ def _opening(situation: Situation) -> list[Stage]:
     if not (system.is_box and situation.robust().forms_jacobian) or situation.has_many_rows:
         return []
     if system.n > 2 * TINY and system.size - system.n <= 4:
-        steps = ProjectedGradient.stride
-        guess = Stage(ProjectedGradient(), "NewtonADM", finish.width, steps, steps, steps)
+        count = ProjectedGradient.stride
+        guess = Stage(ProjectedGradient(), "NewtonADM", finish.width, count, count, count)
         return [guess._replace(certifies=False), finish]
     return [finish] if system.size <= _LARGEST_DENSE_FIRST else []
 

@@ -127,5 +127,5 @@ def for_each_packet(
         is_live = (items < size) & (lanes < live)
         return first + live, serve(jnp.where(is_live, items, item_at(first)), is_live, results)
 
-    start = np.int32(0), results
+    start = jnp.zeros((), np.int32), results
     return jax.lax.while_loop(lambda carry: item_at(carry[0]) < size, serve_next, start)[1]

@@ -91,7 +91,7 @@ class Situation(NamedTuple):
     def kept(self) -> int | None:
         """How many entries a shared resolvent keeps, if eliminating the others pays.
 
-        Where the bounds are traced, this is a guess: as many variables as the equalities leave free.
+        For traced bounds this is a guess: as many variables as the equalities leave free.
         """
         system = self.system
         if not (self.is_batch and self.shares_matrices and system.is_box):

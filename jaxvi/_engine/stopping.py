@@ -17,7 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import clip, finite, join, larger, largest, maxima, positive_or, smaller
+from jaxvi._jax.arrays import (
+    clip,
+    finite,
+    join,
+    larger,
+    largest,
+    maxima,
+    positions,
+    positive_or,
+    smaller,
+)
 from jaxvi._linalg.precision import Precision
 from jaxvi.solvers.base import Allowance
 from jaxvi.solvers.system import AffineMap, System
@@ -122,8 +132,9 @@ def measure(system: System, norms: Norms, tol: Tolerance, u: Array, start_size: 
     # Far from a solution, error / (rtol · terms) saturates at 1 / rtol. Taking the terms out again
     # lets a point with a smaller residual still rank better.
     rank = smaller(jnp.where(error <= 1, error, error * (force / tolerance)), precision.huge)
-    is_unmet = ((F < -force) & (system.upper == np.inf)) | ((F > force) & (system.lower == -np.inf))
-    is_unmet = join(jnp.zeros(x.shape, bool), system.split(is_unmet)[1])
+    # A row is unmet if its force drives its multiplier in a direction with no bound.
+    is_unmet = (jnp.abs(F) > force) & jnp.isinf(jnp.where(F < 0, system.upper, system.lower))
+    is_unmet &= positions(system.size, u) >= system.n
     merit, any_unmet, magnitude = maxima(
         jnp.where(jnp.isfinite(u + F), rank, np.inf), is_unmet, jnp.abs(u)
     )

@@ -51,10 +51,11 @@ def check_history(history: Any, iterates: bool, width: int) -> int:
         return max(1, min(_DEFAULT_HISTORY, most))
     if not isinstance(history, int | np.integer | None) or (history or 0) < 0:
         raise ValueError(f"history must be a Python integer, at least 0, but is {history!r}.")
-    if (history or 0) > most:
+    history = int(history or 0)
+    if history > most:
         remedy = ", or leave out iterates=True" if iterates else ""
         raise ValueError(
-            f"history={history} would hold {int(history) * width:,} numbers, but the limit is "
+            f"history={history} would hold {history * width:,} numbers, but the limit is "
             f"{_MOST_HISTORY_NUMBERS:,}. Ask for at most history={most}{remedy}."
         )
-    return int(history or 0)
+    return history

@@ -60,7 +60,7 @@ def _colour(function: Traced, layout: Layout, known: list[Any]) -> Colouring | N
     pattern = jacobian_pattern(jaxpr, known)
     colouring = None if pattern is None else colour(pattern)
     if colouring is not None and colouring.reverse:
-        x = jax.ShapeDtypeStruct((layout.size,), jaxpr.invars[-1].aval.dtype)
+        x = jax.ShapeDtypeStruct((layout.size,), function.program.input_types[-1].dtype)
         try:
             jax.eval_shape(lambda f, x: jacobian_values(Flat(f, layout), x, colouring), function, x)
         except ValueError:  # Dense rows come from reverse mode, which a `while_loop` does not have.

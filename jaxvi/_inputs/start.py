@@ -31,9 +31,8 @@ class Start(NamedTuple):
 
     def checked(self, statement: Statement, names: tuple[str, str]) -> "Start":
         """Check the multipliers against the rows. Errors speak of y and z by these names."""
-        y, z = (
-            None if v is None else read_array(v, name) for v, name in zip((self.y, self.z), names)
-        )  # noqa: B905
+        y = None if self.y is None else read_array(self.y, names[0])
+        z = None if self.z is None else read_array(self.z, names[1])
         of_A, of_G = (block.g.count for block in statement.rows if not block.key)
         check_vector(y, names[0], "A", of_A)
         check_vector(z, names[1], "G", of_G)

@@ -91,13 +91,14 @@ class Statement(Struct):
 
     def parts(self, u: Array) -> tuple[PyTree, Array, Array, dict[str, PyTree]]:
         """A vector over u as x, y, z and the signed multipliers of each named constraint."""
-        unnamed, named = [], {}
+        unnamed = []
+        named: dict[str, PyTree] = {}
         for block, firsts in self.places():
             sides = [split(u, first, first + block.g.count)[1] for first in firsts]
             if not block.key:
                 unnamed.append(sides[0])
                 continue
-            signed = sum(sign * side for sign, side in zip(block.limits.signs, sides, strict=True))
+            signed = functools.reduce(jnp.add, map(jnp.multiply, block.limits.signs, sides))
             name, *player = block.key
             value = block.g.output.unflatten(signed)
             named[name] = named.get(name, {}) | {player[0]: value} if player else value

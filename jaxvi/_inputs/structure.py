@@ -24,7 +24,7 @@ _BOUNDED_STEP = 8  # The count of bounded variables is rounded up, so that it se
 class _Block(NamedTuple):
     """The places of a matrix's entries; a dense one has no lists of them."""
 
-    count: int
+    height: int
     entries: int
     rows: Any = None
     columns: Any = None
@@ -82,12 +82,14 @@ def _find_bands(blocks: list[_Block], n: int) -> tuple[Any, bool]:
     def places(block: _Block) -> np.ndarray:
         """In the order of the operator's `entries`, which moves JAX's padding to the corner."""
         if block.rows is None:
-            return np.indices((block.count, block.entries // block.count), np.int32).reshape(2, -1)
+            return np.indices((block.height, block.entries // block.height), np.int32).reshape(
+                2, -1
+            )
         both = np.stack([block.rows, block.columns])
-        return both * ((both[0] < block.count) & (both[1] < n))
+        return both * ((both[0] < block.height) & (both[1] < n))
 
     J, *rows = blocks
-    firsts = np.cumsum([0, *(block.count for block in rows)])
+    firsts = np.cumsum([0, *(block.height for block in rows)])
     shifted = [places(block) + [[first], [0]] for block, first in zip(rows, firsts, strict=False)]
     C = np.concatenate([np.zeros((2, 0), np.int32), *shifted], axis=1)
     return find_bands(Pattern(*places(J), (n, n)), Pattern(*C, (int(firsts[-1]), n)))  # type: ignore[call-arg]

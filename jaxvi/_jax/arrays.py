@@ -44,7 +44,7 @@ def matvec(matrix: Array, v: Array) -> Array:
 def unrolled_matvec(matrix: Array, v: Array) -> Array:
     """As `matvec`, for an innermost loop: it is slower to compile, and several times faster to run.
 
-    XLA's CPU compiler does not vectorise a reduction across the items, but it does a written-out sum.
+    XLA's CPU compiler vectorises a written-out sum across the items, but not a reduction.
     """
     if v.ndim == 1 or matrix.shape[2:] in ((), (1,)) or not 0 < len(v) <= _LONGEST_UNROLLED:
         return matvec(matrix, v)

@@ -40,7 +40,7 @@ class Device(NamedTuple):
     def of(arrays: Sequence[Any]) -> "Device":
         """The device on which `jit` would run with these arguments."""
         devices = [d for a in arrays if isinstance(a, Array) for d in a.devices()]
-        devices = devices or jnp.zeros(()).devices()
+        devices = devices or list(jnp.zeros(()).devices())
         is_cpu = all(device.platform == "cpu" for device in devices)
         return Device(is_cpu, is_cpu)
 

@@ -38,9 +38,9 @@ def packet_loop(
         for stack, group in zip(packed[0], groups.values(), strict=True):
             for row, k in enumerate(group):
                 new[k] = jax.lax.index_in_dim(stack, row, 0, False).astype(leaves[k].dtype)
-        return structure.unflatten(new)
+        return jax.tree.unflatten(structure, new)
 
-    first = pack(structure.unflatten(leaves))
+    first = pack(jax.tree.unflatten(structure, leaves))
     return unpack(
         jax.lax.while_loop(lambda s: goes_on(unpack(s)), lambda s: pack(step(unpack(s))), first)
     )

@@ -104,7 +104,7 @@ def digest(array: np.ndarray) -> Hashable:
 
 
 def _is_lifted(literal: Any, equation: Any) -> bool:
-    """Floats and arrays are data. An integer is structure, such as an index, until it is a float."""
+    """Floats and arrays are data. An integer is structure, such as an index, unless it is cast."""
     becomes = equation.params.get("new_dtype") if equation else None
     return bool(literal.aval.shape) or jnp.issubdtype(becomes or literal.aval.dtype, np.floating)
 
@@ -159,7 +159,7 @@ def _while(parameters: dict, test: Any, body: Any, operands: list[Any]) -> list[
 
 
 def _scan(equation: Any, body: Any, operands: list[Any]) -> list[Any]:
-    # The operands are constants, the carry and the scanned arrays, which have one more axis outside.
+    # The operands are constants, the carry, and scanned arrays, which have one more axis outside.
     inner = getattr(equation.params["jaxpr"], "jaxpr", equation.params["jaxpr"])
     carried = _count_alike(equation.outvars, inner.outvars)
     unscanned = _count_alike(equation.invars, inner.invars)

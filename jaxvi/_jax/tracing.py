@@ -39,6 +39,7 @@ class Program:
 
     def __init__(self, jaxpr: core.Jaxpr, output: PyTree, has_reverse_rule: bool) -> None:
         self.jaxpr, self.output, self.has_reverse_rule = jaxpr, output, has_reverse_rule
+        self.input_types: list[Any] = [variable.aval for variable in jaxpr.invars]
 
 
 class Traced(Struct):
@@ -60,8 +61,8 @@ def _call(inputs: tuple[Traced, PyTree]) -> PyTree:
     function, x = inputs
     jaxpr = function.program.jaxpr
     constants = [
-        jnp.zeros(variable.aval.shape, variable.aval.dtype) if value is None else value
-        for value, variable in zip(function.constants, jaxpr.invars, strict=False)
+        jnp.zeros(kind.shape, kind.dtype) if value is None else value
+        for value, kind in zip(function.constants, function.program.input_types, strict=False)
     ]
     outputs = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(x))
     return jax.tree.unflatten(jax.tree.structure(function.output), map(jnp.asarray, outputs))
@@ -73,6 +74,7 @@ _call_both_ways = eqx.filter_custom_jvp(_call)
 @_call_both_ways.def_jvp
 def _forward_from_reverse(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
     """The forward rule is the reverse rule, transposed. Newton steps need a forward mode."""
+    structure: Any
     leaves, structure = jax.tree.flatten(primals[0], is_leaf=lambda leaf: leaf is None)
     changes = structure.flatten_up_to(tangents[0])
     moving = [k for k, change in enumerate(changes) if change is not None]
@@ -110,7 +112,9 @@ def trace(
     # JAX remembers a trace by the function object, so this one must be new in every call.
     def call(*leaves: jax.Array) -> PyTree:
         passed = dict(zip(inputs, leaves, strict=False))
-        function, args = given_structure.unflatten(passed.get(k, v) for k, v in enumerate(given))
+        function, args = jax.tree.unflatten(
+            given_structure, map(passed.get, range(len(given)), given)
+        )
         return function(jax.tree.unflatten(structure, leaves[len(inputs) :]), *args)
 
     # Products in f keep full precision on accelerators, where the default would be TF32.

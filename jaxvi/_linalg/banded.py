@@ -164,7 +164,7 @@ def _bordered_solver(kkt: KKT, bands: Bands) -> tuple[VectorMap, Array]:
     plain, slope = kkt._replace(r=0.0), take(kkt.slope, bands.border)
 
     def response(unit: Array) -> tuple[Array, Array]:
-        """The move with one unit of a border's multiplier, and what it does to the border's rows."""
+        """The move with one unit of a border's multiplier, and its effect on the border's rows."""
         move = unit - solve_band(plain.regularised(unit))
         return move, take(plain.regularised(move), bands.border)
 

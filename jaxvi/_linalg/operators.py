@@ -214,8 +214,8 @@ class Stacked(Operator):
         return Entries(*map(join, first, moved))
 
     def explicit(self, most_columns: int = _PROBES) -> "Stacked":
-        parts = (part.explicit(most_columns) for part in (self.first, self.second))
-        return Stacked(*parts, axis=self.axis)  # type: ignore[misc]
+        first, second = (part.explicit(most_columns) for part in (self.first, self.second))
+        return Stacked(first, second, self.axis)
 
     def row_squares(self, scale: Array, probes: int = _PROBES) -> Array:
         return self._combine(lambda operator, x: operator.row_squares(x, probes), scale)

@@ -11,7 +11,7 @@ def lcp(M: Any, q: Any, **options: Any) -> Problem:
 
     It is monotone when M + Mᵀ is positive semidefinite. M may be sparse or a linear function.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.lcp([[2, 1], [0, 1]], [-4, 1])
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
@@ -23,7 +23,7 @@ def lcp(M: Any, q: Any, **options: Any) -> Problem:
 def ncp(f: Callable, **options: Any) -> Problem:
     """The nonlinear complementarity problem: x >= 0, f(x) >= 0 and xᵀf(x) = 0.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.ncp(lambda x: x**3 - 8)
         >>> [round(value, 3) for value in jaxvi.solve(problem, [1.0]).x.tolist()]
@@ -38,7 +38,7 @@ def mcp(f: Callable, lower: Any = None, upper: Any = None, **options: Any) -> Pr
     Each entry has f_i(x) = 0, or f_i(x) > 0 at its lower bound, or f_i(x) < 0 at its upper bound.
     The bounds take the forms of `sets.Box`.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.mcp(lambda x: x - 2, lower=[0, 0], upper=[1, None])
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]

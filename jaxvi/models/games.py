@@ -18,7 +18,7 @@ def matrix_game(C: Any, **options: Any) -> Problem:
 
     x is the pair (p, q) of mixed strategies, and the row player maximises. C may be sparse.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> row, column = jaxvi.solve(jaxvi.models.matrix_game([[3, 0], [0, 1]])).x
         >>> [round(value, 3) for value in row.tolist()]
@@ -38,7 +38,7 @@ def minimax(objective: Callable, *, domain: Any = None, **options: Any) -> Probl
     x is the pair (u, v). The objective is convex in u and concave in v; it is called as
     `objective(u, v, args)` when `args` is given. `domain` is one set, or a pair of sets.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.minimax(lambda u, v: (u - 1) * (v - 2))
         >>> [round(float(part), 3) for part in jaxvi.solve(problem, (0.0, 0.0)).x]
@@ -59,14 +59,14 @@ def nash(
 
     x is a tuple with an entry for each player, or a dict if `costs` is one. Each cost is called as
     `cost(x, args)` when `args` is given. `domain` is one set, or one for each player. Shared
-    constraints (`A`, `G`, `constraints`) give the variational equilibrium: all players face the same
-    multipliers.
+    constraints (`A`, `G`, `constraints`) give the variational equilibrium: all players face the
+    same multipliers.
 
     `player_constraints` has a dict of `Constraint`s, or None, for each player. They may involve the
     others' choices, and each multiplier acts on its own player only. Where several players use one
     name, `sol.marginals[name]` is a dict by player.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> costs = [lambda x: (x[0] - 1) ** 2, lambda x: (x[1] - 0.5) ** 2]
         >>> sol = jaxvi.solve(jaxvi.models.nash(costs, G=[1, 1], h=1), (0.0, 0.0))
@@ -89,7 +89,7 @@ def _by_name(given: Any, players: list[Any], shared: dict[str, Any]) -> dict[str
         given = dict(zip(players, given, strict=True))
     if not isinstance(given, Mapping) or not set(given) <= set(players):
         raise ValueError(
-            f"player_constraints must have a dict of constraints for each of the players {players}, "
+            f"player_constraints must have a dict or None for each of the players {players}, "
             f"but is {given!r}."
         )
     named: dict[str, dict[Any, Constraint]] = {}

@@ -22,7 +22,7 @@ def cournot(price: Callable, cost: Any, *, capacity: Any = None, **options: Any)
             With `args`, both functions take it as a second argument.
         capacity: The largest output of each firm.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> market = jaxvi.models.cournot(lambda total: 16 / total, cost=[1, 3])
         >>> [round(value, 3) for value in jaxvi.solve(market).x.tolist()]
@@ -52,7 +52,7 @@ def linear_cournot(
 
     Firm i has the marginal cost cost_i + cost_slope_i·x_i, and makes at most capacity_i.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> market = jaxvi.models.linear_cournot(intercept=10, slope=1, cost=[2, 3])
         >>> [round(value, 3) for value in jaxvi.solve(market).x.tolist()]
@@ -85,7 +85,7 @@ def spatial_price(
     A slope is a scalar, a vector, or a matrix of cross effects, which need not be symmetric.
     `capacity` bounds each shipment; 0 closes a route.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> trade = jaxvi.models.spatial_price(1, 1, [10, 4], 1, transport_cost=[[1, 1]])
         >>> [round(value, 3) for value in jaxvi.solve(trade).x[0].tolist()]

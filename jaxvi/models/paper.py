@@ -28,7 +28,7 @@ def paper_example(rho: ArrayLike = 10.0, row_scale: ArrayLike = 1.0, **options: 
         rho: The weight of the nonlinear term. The paper takes 10 and 20.
         row_scale: A factor on both sides of Σx = 10. The paper's tables were made with 5.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.paper_example(rho=20)
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]

@@ -29,9 +29,10 @@ def qp(
     """Minimise xᵀPx/2 + qᵀx subject to Gx <= h, Ax = b and lb <= x <= ub.
 
     Only the symmetric part of P counts, and it must be positive semidefinite: give all of P, not
-    one triangle, for which there is a warning. Any matrix may be sparse. P may be a symmetric linear function, or None for 0.
+    one triangle, for which there is a warning. Any matrix may be sparse. P may be a symmetric
+    linear function, or None for 0.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.qp([[1, 0], [0, 3]], [0, 0], A=[1, 1], b=4, ub=2.5)
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
@@ -56,7 +57,7 @@ def lp(
 ) -> Problem:
     """Minimise cᵀx subject to Gx <= h, Ax = b and lb <= x <= ub. Without `lb`, x is free.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.lp([-1, -2], G=[1, 1], h=4, lb=0, ub=3)
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
@@ -68,7 +69,7 @@ def lp(
 def minimize(objective: Callable, **options: Any) -> Problem:
     """Minimise a smooth convex `objective(x)`, or `objective(x, args)`, by its gradient.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.minimize(lambda x: (x**4).sum(), A=[1, 1], b=2)
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]
@@ -80,7 +81,7 @@ def minimize(objective: Callable, **options: Any) -> Problem:
 def projection(point: Any, **options: Any) -> Problem:
     """Find the x nearest to `point` with Ax = b, Gx <= h and x in `domain`: f(x) = x - point.
 
-    Example:
+    Examples:
         >>> import jaxvi
         >>> problem = jaxvi.models.projection([2, 1], G=[[1, 1], [0, -1]], h=[2, 0])
         >>> [round(value, 3) for value in jaxvi.solve(problem).x.tolist()]

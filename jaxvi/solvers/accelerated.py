@@ -72,7 +72,7 @@ class AcceleratedADM(Solver):
         diagonal: An estimate of the diagonal of f's Jacobian, shaped as x, from which the
             variables are scaled. By default the Jacobian is probed at the start.
 
-    Example:
+    Examples:
         >>> problem = jaxvi.Problem(lambda x: jnp.log(x) + 3, domain=sets.NonNegative())
         >>> round(float(jaxvi.solve(problem, 5.0, solver=jaxvi.AcceleratedADM()).x), 3)
         0.05

@@ -18,7 +18,7 @@ class Extragradient(Baseline):
         step_size: The step t, below 1 / L for an L-Lipschitz F. By default t adapts so that
             t‖F(ū) - F(u)‖ <= 0.9 ‖ū - u‖.
 
-    Example:
+    Examples:
         >>> game = jaxvi.Problem(jaxvi.Affine([[0, 1], [-1, 0]], [-0.5, 0.5]), sets.Box(-1, 1))
         >>> sol = jaxvi.solve(game, solver=jaxvi.solvers.Extragradient())
         >>> [round(v, 3) for v in sol.x.tolist()]

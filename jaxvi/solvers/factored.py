@@ -16,7 +16,7 @@ class FactoredADM(Solver):
     matrices. `solve` finishes the items that converge slowly by exact solves on their active sets.
     The factor is dense, so there may be at most 8192 variables and rows.
 
-    Example:
+    Examples:
         >>> problem = jaxvi.Problem(jaxvi.Affine(jnp.eye(2), [-1.0, 1.0]), sets.NonNegative())
         >>> [round(v, 3) for v in jaxvi.solve(problem, solver=jaxvi.FactoredADM()).x.tolist()]
         [1.0, 0.0]

@@ -18,7 +18,7 @@ class ForwardReflected(Baseline):
         step_size: The step t, below 1 / (2L) for an L-Lipschitz F. By default t adapts so that
             t‖F(u⁺) - F(u)‖ <= 0.49 ‖u⁺ - u‖.
 
-    Example:
+    Examples:
         >>> game = jaxvi.Problem(jaxvi.Affine([[0, 1], [-1, 0]], [-0.5, 0.5]), sets.Box(-1, 1))
         >>> sol = jaxvi.solve(game, solver=jaxvi.solvers.ForwardReflected())
         >>> [round(v, 3) for v in sol.x.tolist()]

@@ -23,12 +23,12 @@ class FromOptax(Solver):
 
         u⁺ = P(u + update(F(u))).
 
-    The optimiser's parameters are x as you shape it, or the pair (x, multipliers) if there are rows.
+    The optimiser's parameters are x as you shape it, or with rows the pair (x, multipliers).
     Most optimisers are made for minimisation, and circle round the solution of a game or a problem
     with rows; `optax.optimistic_gradient_descent` is made for these. There is no objective, so an
     optimiser cannot use a line search.
 
-    Example:
+    Examples:
         >>> import optax
         >>> problem = jaxvi.Problem(lambda x: x - 2, sets.Box(0, 1))
         >>> float(jaxvi.solve(problem, 0.0, solver=jaxvi.solvers.FromOptax(optax.adam(0.1))).x)
@@ -42,7 +42,7 @@ class FromOptax(Solver):
 
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError(
-                f"optimizer must be an Optax optimiser such as optax.adam(0.1), but is {optimizer!r}."
+                f"optimizer must be an Optax optimiser, such as optax.adam(0.1): got {optimizer!r}."
             )
         self.optimizer = optimizer
 

@@ -23,7 +23,7 @@ class GoldenRatio(Baseline):
             default φ = 1.5, and t follows the paper's adaptive rule, which needs no search:
             t⁺ = min((1/φ + 1/φ²) t, φ² ‖u⁺ - u‖² / (4 t⁻ ‖F(u⁺) - F(u)‖²)).
 
-    Example:
+    Examples:
         >>> game = jaxvi.Problem(jaxvi.Affine([[0, 1], [-1, 0]], [-0.5, 0.5]), sets.Box(-1, 1))
         >>> sol = jaxvi.solve(game, solver=jaxvi.solvers.GoldenRatio())
         >>> [round(v, 3) for v in sol.x.tolist()]

@@ -39,7 +39,7 @@ class InexactADM(Solver):
         stop: "residual" for the usual test. "step" is Step 3 of the paper,
             ‖x - x̃‖ + ‖y - ỹ‖ <= tol: `converged` then bounds the step, not the residual.
 
-    Example:
+    Examples:
         >>> problem = jaxvi.Problem(lambda x: 2 * x - 1, domain=sets.Box(0, 3))
         >>> round(float(jaxvi.solve(problem, 0.0, solver=jaxvi.InexactADM(r=4.0)).x), 3)
         0.5

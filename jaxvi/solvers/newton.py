@@ -26,7 +26,7 @@ class NewtonADM(Solver):
         linear: "dense" factorises, up to 8192 variables and rows. "krylov" uses only products.
             "auto" picks a factorisation from the problem's structure.
 
-    Example:
+    Examples:
         >>> costs = jaxvi.Affine(None, [1.0, 2.0])
         >>> problem = jaxvi.Problem(costs, sets.NonNegative(), A=[1, 1], b=1)
         >>> [round(v, 3) for v in jaxvi.solve(problem, solver=jaxvi.NewtonADM()).x.tolist()]

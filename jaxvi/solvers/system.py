@@ -202,7 +202,7 @@ class System(Struct):
 
     def derivative(self, J: Operator) -> Saddle:
         """The Jacobian of F, from that of f."""
-        return Saddle(J, self.C, self.whole and self.whole.M)
+        return Saddle(J, self.C, self.whole.M if self.whole else None)
 
     def bounds(self) -> tuple[Array, Array]:
         """The lower and upper bounds of u, where X is polyhedral."""

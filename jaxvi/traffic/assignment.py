@@ -62,7 +62,7 @@ def assign(
     Raises:
         ValueError: If some demand has no route.
 
-    Example:
+    Examples:
         >>> from jaxvi import traffic
         >>> roads = traffic.Network(
         ...     [1, 1], [2, 2], free_flow_time=[1, 2], capacity=1, b=1, power=1, demand={(1, 2): 4}
@@ -107,7 +107,7 @@ def assign_scenarios(
 
     The other arguments are those of `assign`.
 
-    Example:
+    Examples:
         >>> from jaxvi import traffic
         >>> roads = traffic.Network(
         ...     [1, 1], [2, 2], free_flow_time=[1, 2], capacity=1, b=1, power=1, demand={(1, 2): 4}

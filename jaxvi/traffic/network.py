@@ -54,7 +54,7 @@ class Network:
         positions: `{node: (x, y)}`, for maps and GeoJSON.
         crs: The coordinate system of the positions, such as "EPSG:3735", for GeoJSON.
 
-    Example:
+    Examples:
         >>> from jaxvi import traffic
         >>> network = traffic.Network(
         ...     tail=["home", "home", "mall"],
@@ -134,7 +134,7 @@ class Network:
         The new values may be those that `jax.grad` follows. A vector of demand goes with the
         present pairs, unless `origin` and `destination` are given too.
 
-        Example:
+        Examples:
             >>> from jaxvi import traffic
             >>> network = traffic.Network([1], [2], free_flow_time=5, demand={(1, 2): 10})
             >>> network.replace(toll=2, demand=3 * network.demand).demand

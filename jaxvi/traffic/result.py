@@ -192,7 +192,7 @@ class Assignment(eqx.Module):
             vehicle_class: Whose bans and value of time choose the paths. By default it is the only
                 class; among several, a vehicle with no bans and the network's `toll_weight`.
 
-        Example:
+        Examples:
             >>> from jaxvi import traffic
             >>> roads = traffic.Network([1, 2], [2, 1], free_flow_time=[5, 7], demand={(1, 2): 9})
             >>> traffic.assign(roads).skims().time.tolist()

@@ -17,7 +17,7 @@ class VehicleClass:
         pce: The passenger-car equivalents that one vehicle adds to a link's flow.
         banned: True for each link that the class may not use.
 
-    Example:
+    Examples:
         >>> from jaxvi import traffic
         >>> roads = traffic.Network(
         ...     [1, 1], [2, 2], free_flow_time=[10, 15], toll=[3, 0], demand={(1, 2): 100}

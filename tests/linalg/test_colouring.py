@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 from jaxvi._linalg import colouring as module
-from jaxvi._linalg.compressed import jacobian_values
 from jaxvi._linalg.colouring import colour
+from jaxvi._linalg.compressed import jacobian_values
 
 N = 240
 

@@ -1,4 +1,4 @@
-"""Primal-dual active-set steps: semismooth Newton steps for an affine f on a box, with no safeguard.
+"""Primal-dual active-set steps: plain semismooth Newton steps, for an affine f on a box.
 
 Each step guesses which bounds hold and solves exactly on that guess. From a good start it takes one
 or two. It can cycle, so a plan follows it with a safer method.

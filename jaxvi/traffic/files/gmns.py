@@ -83,7 +83,7 @@ def read_gmns(
 
     The other arguments are those of `read_csv`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jaxvi import traffic
         >>> tables = {

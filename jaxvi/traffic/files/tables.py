@@ -66,7 +66,7 @@ def read_csv(
         skip_unknown_zones: Whether to leave out the trips of zones that the network lacks, which
             are otherwise an error.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jaxvi import traffic
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -120,7 +120,7 @@ def read_turns(path: FilePath, *, decimal: str | None = None) -> dict[tuple, flo
 
     A time of `inf` or `banned` bans the turn.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jaxvi import traffic
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -173,7 +173,7 @@ def read_positions(
 ) -> dict[Hashable, tuple[float, float]]:
     """Read `{node: (x, y)}` from a TNTP node file, or a CSV file with `node`, `x` and `y`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jaxvi import traffic
         >>> with tempfile.TemporaryDirectory() as folder:

@@ -73,7 +73,7 @@ def read_tntp(
         decimal: "." or ",", for a file whose numbers do not show which is the decimal mark.
         columns: The headings of columns that are not recognised, as in `read_csv`.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> from jaxvi import traffic
         >>> with tempfile.TemporaryDirectory() as folder:
