@@ -189,7 +189,7 @@ def _prepare(statement: Statement, start: Start) -> tuple[System, Iterate]:
     return system, start.iterate(statement, system)
 
 
-@compiled
+@functools.partial(compiled, light=True)
 def _set_up(
     statement: Statement, start: Start, solver: Solver | None, tolerances: tuple, recording: tuple
 ) -> tuple[Job, list[Array]]:
@@ -205,7 +205,7 @@ def _set_up(
     return job, Progress.first(job, point, index, is_valid).pack()
 
 
-@functools.partial(compiled, differentiable=True)
+@functools.partial(compiled, differentiable=True, light=True)
 def _finish(
     statement: Statement, job: Job, rows: list[Array], smoothing: Array | None, names: tuple
 ) -> Solution:

@@ -30,7 +30,7 @@ _FIRST_SLICE_WORK = 20_000  # The first slice has this many rounds, over the siz
 
 def run_plan_eagerly(batch: Batch) -> Tables:
     """As `schedule.run_plan`, for concrete arrays."""
-    types = tuple(jax.ShapeDtypeStruct(array.shape, array.dtype) for array in batch.arrays)
+    types = tuple((array.shape, array.dtype) for array in batch.arrays)
     schedule = _schedule(jax.tree.structure(batch), types)
     if batch.shape:
         tables, position = _first_tables(batch)
@@ -49,7 +49,7 @@ def run_plan_eagerly(batch: Batch) -> Tables:
 
 @functools.lru_cache(maxsize=256)
 def _schedule(structure: Any, types: tuple) -> Schedule:
-    return Schedule(jax.tree.unflatten(structure, types))
+    return Schedule(jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in types]))
 
 
 @compiled
@@ -92,7 +92,7 @@ def _loop(batch: Batch, group: int, rows: Tables, shared: Shared, units: Units |
     )
 
 
-@compiled
+@functools.partial(compiled, light=True)
 def _begin(batch: Batch, group: int, rows: Tables) -> tuple[Shared, Units | None, Carry]:
     schedule = Schedule(batch)
     shared = schedule.shared(batch, [schedule.groups[group]])
@@ -106,7 +106,7 @@ def _begin(batch: Batch, group: int, rows: Tables) -> tuple[Shared, Units | None
     )
 
 
-@compiled
+@functools.partial(compiled, light=True)
 def _resume(
     batch: Batch,
     group: int,

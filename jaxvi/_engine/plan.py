@@ -33,6 +33,7 @@ _NAMES = "InexactADM", "AcceleratedADM", "NewtonADM", "FactoredADM", "DualActive
 
 _LARGEST_DENSE_FIRST = 1000  # Beyond this size, first-order steps come before dense factorisations.
 _RESTARTS = 4
+_SPREADS = 1, 100, 0.01  # How far out the interior path starts, in each of its tries.
 _FEWEST_FOR_FLOAT32 = 1000  # In a smaller batch, the time saved is not worth a second loop.
 
 
@@ -101,7 +102,7 @@ def make_plan(situation: Situation, solver: Solver | None, is_warm: bool) -> lis
 def _default(situation: Situation, is_warm: bool) -> list[Stage]:
     system = situation.system
     if system.is_affine and (opening := _opening(situation)):
-        return [*opening, *_fallbacks(situation)]
+        return [*opening, *_fallbacks(situation, opening)]
     newton, accelerated = _newton(situation, is_warm), _accelerated(situation)
     factorisation = situation.robust(on_box=True)
     if isinstance(factorisation, Krylov):
@@ -151,7 +152,7 @@ def _finish(situation: Situation, factorisation: Factorisation) -> Stage:
     return stage._replace(budget=20, certifies=False)
 
 
-def _fallbacks(situation: Situation) -> list[Stage]:
+def _fallbacks(situation: Situation, opening: list[Stage]) -> list[Stage]:
     """For the affine items that an opening leaves."""
     robust = _semismooth(situation, situation.robust())
     if not situation.system.is_polyhedral:
@@ -159,7 +160,10 @@ def _fallbacks(situation: Situation) -> list[Stage]:
     if situation.has_many_rows and situation.is_batch:
         # These may be all the items, as where M is not symmetric, so speed still matters.
         return [_interior(situation, situation.fast(on_box=True)), robust]
-    return _interior_twice(situation, situation.robust(on_box=True))
+    # The opening's exact solves are compiled already, and often finish what a path has left.
+    finish = [stage for stage in opening if stage.name == "NewtonADM"][-1:] or [robust]
+    paths = [_interior(situation, situation.robust(on_box=True), spread) for spread in _SPREADS]
+    return [stage for path in paths for stage in (path, *finish)]
 
 
 def _newton(
@@ -171,7 +175,7 @@ def _newton(
     if not system.is_affine:
         for_semismooth = linear or situation.fast(pivoting=True)
     proximal = _semismooth(situation, for_semismooth)
-    interior = _interior_twice(situation, for_interior) if system.is_polyhedral else []
+    interior = _interior_tries(situation, for_interior) if system.is_polyhedral else []
     if system.is_affine:
         if interior and (is_warm or system.size <= TINY):
             return [proximal._replace(budget=20), *interior, proximal]
@@ -216,11 +220,11 @@ def _interior(situation: Situation, factorisation: Factorisation, spread: float 
     return _newton_stage(situation, method, factorisation, patience)._replace(budget=300)
 
 
-def _interior_twice(situation: Situation, factorisation: Factorisation) -> list[Stage]:
+def _interior_tries(situation: Situation, factorisation: Factorisation) -> list[Stage]:
     """The interior path, and for an affine f a second try from much further out."""
     if not situation.system.is_affine:
         return [_interior(situation, factorisation)._replace(origin=Origin.START)]
-    return [_interior(situation, factorisation), _interior(situation, factorisation, spread=100)]
+    return [_interior(situation, factorisation, spread) for spread in _SPREADS[:2]]
 
 
 def _newton_stage(

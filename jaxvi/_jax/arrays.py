@@ -48,17 +48,8 @@ def unrolled_matvec(matrix: Array, v: Array) -> Array:
     """
     if v.ndim == 1 or matrix.shape[2:] in ((), (1,)) or not 0 < len(v) <= _LONGEST_UNROLLED:
         return matvec(matrix, v)
-    return _sum_of_products(matrix, v[None])
-
-
-@jax.jit
-def _sum_of_products(a: Array, b: Array) -> Array:
-    """The sum of a·b over axis 1."""
-    terms = [
-        lax.index_in_dim(a, k, 1, False) * lax.index_in_dim(b, k, 1, False)
-        for k in range(a.shape[1])
-    ]
-    return functools.reduce(lax.add, terms)
+    columns = (lax.index_in_dim(matrix, k, 1, keepdims=False) for k in range(len(v)))
+    return functools.reduce(lax.add, (c * lax.index_in_dim(v, k) for k, c in enumerate(columns)))
 
 
 def computed_once(v: Array) -> Array:
@@ -73,8 +64,6 @@ def matmul(a: Array, b: Array) -> Array:
     """The product of two matrices, for one item or for a packet."""
     if a.ndim == 2 and len(b) > _LONGEST_FUSED_PRODUCT:
         return dot(a, b)
-    if a.ndim > 2 and 0 < len(b) <= _LONGEST_UNROLLED:
-        return _sum_of_products(a[:, :, None], b[None])
     return total(a[:, :, None] * b[None], axis=1)
 
 

@@ -126,8 +126,9 @@ class _Call:
         return Batch(list(arrays), self.skeleton, self.shape, self.mapped, device)
 
     def shaped(self, results: list[Array]) -> list[Array]:
-        pairs = zip(results, self.results, strict=True)
-        return [result.reshape(self.shape + shape) for result, (shape, _) in pairs]
+        shapes = [self.shape + shape for shape, _ in self.results]
+        pairs = zip(results, shapes, strict=True)
+        return [v if v.shape == shape else v.reshape(shape) for v, shape in pairs]
 
     def __repr__(self) -> str:
         return f"{self.function.__name__}{list(self.shape)}"

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jax.interpreters import mlir
 
 from jaxvi._jax.types import PyTree
 
@@ -17,8 +19,11 @@ PREFIX = "jaxvi_"
 """How the names of the library's own jitted functions begin."""
 
 # Where XLA still offers its older CPU code generator, that compiles these programs twice as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_MOST_UNOPTIMISED = 2**13  # Entries, in all arguments together.
 _LARGEST_FOLDED = 1024
+_ARRAYS = jax.Array, np.ndarray, np.generic
 
 
 class Skeleton(NamedTuple):
@@ -39,18 +44,25 @@ class Skeleton(NamedTuple):
 def separate(tree: PyTree) -> tuple[list[Any], Skeleton]:
     """The arrays of a pytree, and the rest of it."""
     leaves, structure = jax.tree.flatten(tree)
+    arrays = [*filter(is_array, leaves)]
+    if len(arrays) == len(leaves):
+        return arrays, Skeleton(structure, ())
     others = tuple((k, type(leaf), leaf) for k, leaf in enumerate(leaves) if not is_array(leaf))
-    return [*filter(is_array, leaves)], Skeleton(structure, others)
+    return arrays, Skeleton(structure, others)
 
 
 def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic)
+    return isinstance(leaf, _ARRAYS)
 
 
-def compiled(function: Function, *, differentiable: bool = False) -> Function:
+def compiled(function: Function, *, differentiable: bool = False, light: bool = False) -> Function:
     """As `jax.jit`, with all leaves static that are no arrays, and quick compilation if possible.
 
     Only the outermost `jit` takes compiler options, and a derivative may be staged into one later.
+
+    Args:
+        differentiable: Whether derivatives may pass through it.
+        light: Whether small arguments mean little work. Then machine code is not worth optimising.
     """
 
     def flat(skeleton: Skeleton, arrays: list[Any]) -> PyTree:
@@ -59,13 +71,20 @@ def compiled(function: Function, *, differentiable: bool = False) -> Function:
 
     flat.__name__ = PREFIX + function.__name__.lstrip("_")
     nested = jax.jit(flat, static_argnums=0)
-    outermost = jax.jit(flat, static_argnums=0, compiler_options=_QUICK)
+
+    @functools.cache
+    def outermost(is_small: bool) -> Callable:
+        options = (_QUICK if _has_quick_option() else {}) | (_UNOPTIMISED if is_small else {})
+        return jax.jit(flat, static_argnums=0, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any) -> PyTree:
         arrays, skeleton = separate(args)
-        is_nested = is_staging() or (differentiable and has_tracers(arrays))
-        return (nested if is_nested or not _has_quick_option() else outermost)(skeleton, arrays)
+        is_traced = any(isinstance(array, jax.core.Tracer) for array in arrays)
+        if (differentiable and is_traced) or is_staging():
+            return nested(skeleton, arrays)
+        is_small = light and not is_traced and sum(a.size for a in arrays) <= _MOST_UNOPTIMISED
+        return outermost(is_small)(skeleton, arrays)
 
     return cast(Function, call)
 
@@ -111,7 +130,14 @@ def has_tracers(tree: PyTree) -> bool:
 
 def is_staging() -> bool:
     """Whether a `jit`, `scan` or the like is tracing: then even work on constants is traced."""
-    return isinstance(jnp.negative(np.int32(0)), jax.core.Tracer)
+    return isinstance(_probe.bind(), jax.core.Tracer)
+
+
+# An operation that does nothing. Any of JAX's own would cost 40 µs to run, several times a solve.
+_probe = core.Primitive(PREFIX + "probe")
+_probe.def_impl(lambda: np.False_)
+_probe.def_abstract_eval(lambda: jax.core.ShapedArray((), bool))
+mlir.register_lowering(_probe, mlir.lower_fun(lambda: np.False_, multiple_results=False))
 
 
 @functools.cache

@@ -112,9 +112,8 @@ def trace(
     # JAX remembers a trace by the function object, so this one must be new in every call.
     def call(*leaves: jax.Array) -> PyTree:
         passed = dict(zip(inputs, leaves, strict=False))
-        function, args = jax.tree.unflatten(
-            given_structure, map(passed.get, range(len(given)), given)
-        )
+        filled = [passed.get(k, leaf) for k, leaf in enumerate(given)]
+        function, args = jax.tree.unflatten(given_structure, filled)
         return function(jax.tree.unflatten(structure, leaves[len(inputs) :]), *args)
 
     # Products in f keep full precision on accelerators, where the default would be TF32.

@@ -23,7 +23,6 @@ from jaxvi._jax.arrays import (
     positions,
     shared,
     split,
-    unrolled_matvec,
 )
 from jaxvi._jax.module import Struct, static
 from jaxvi._jax.types import VectorMap
@@ -136,7 +135,7 @@ def _block_solver(blocks: Array, is_padding: Array) -> tuple[VectorMap, Array]:
     lefts = blocks[:, 0]
 
     def times(block: Array, v: Array) -> Array:
-        return matmul(block, v[:, None])[:, 0] if v.ndim == 1 else unrolled_matvec(block, v)
+        return matmul(block, v[:, None])[:, 0] if v.ndim == 1 else matvec(block, v)
 
     def forward(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         left, inverse, b = row

@@ -23,7 +23,6 @@ from jaxvi._jax.arrays import (
     split,
     sums,
     total,
-    unrolled_matvec,
 )
 from jaxvi._linalg.dense import invert
 from jaxvi._linalg.precision import Precision
@@ -131,12 +130,12 @@ def _step(halfspaces: _Halfspaces, M: Array, state: ActiveSetState) -> tuple[Act
     precision, slots = Precision.of(state.x), positions(len(state.x), state.x)
     # The barriers keep XLA from computing a product again in each kernel that uses it.
     limits = halfspaces.limits
-    violations = limits - unrolled_matvec(halfspaces.normals, state.x)
+    violations = limits - matvec(halfspaces.normals, state.x)
     violations -= state.slack + precision.regularisation * jnp.abs(limits)
     worst = _last_at_maximum(lax.optimization_barrier(violations * state.priority))
     entering = lax.optimization_barrier(jnp.where(state.entering < 0, worst, state.entering))
     normal, limit = (_row(table, jnp.maximum(entering, 0)) for table in halfspaces)
-    move, shift = unrolled_matvec(state.free, normal), unrolled_matvec(state.response, normal)
+    move, shift = matvec(state.free, normal), matvec(state.response, normal)
     reached, curvature = sums(normal * state.x, normal * move)
 
     # Go until the constraint holds, or until a multiplier reaches 0 and its constraint leaves.
@@ -155,12 +154,12 @@ def _step(halfspaces: _Halfspaces, M: Array, state: ActiveSetState) -> tuple[Act
 
     # Either change is one of rank 1 in both matrices.
     leaving = total(jnp.where(is_slot[:, None], state.response, 0))
-    force = unrolled_matvec(M, leaving)
+    force = matvec(M, leaving)
     change = jnp.where(adds, move, leaving)
     scaled = jnp.where(is_live, change / jnp.where(adds, curvature, inner(leaving, force)), 0)
     response = (
         state.response
-        - jnp.where(adds, shift, unrolled_matvec(state.response, force))[:, None] * scaled[None]
+        - jnp.where(adds, shift, matvec(state.response, force))[:, None] * scaled[None]
     )
     goes_on = is_live & ~adds
     new = state._replace(

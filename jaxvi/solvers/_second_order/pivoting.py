@@ -10,7 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.arrays import any_entry, each_item, join
+from jaxvi._jax.arrays import each_item, join, maxima
 from jaxvi._linalg.kkt import KKT, Factorisation
 from jaxvi._linalg.precision import Precision
 from jaxvi._linalg.resolvent import PartialResolvent
@@ -48,5 +48,6 @@ class BlockPivoting(NewtonMethod):
         move = self.factorisation.solver(kkt, system.structure)(F)
         w = u - jnp.where(was_free, move, F - derivative @ move)
         # A vast move shows a singular system, as in a linear program far from its vertex.
-        is_lost = ~(jnp.abs(move) < (1 + jnp.abs(u)) / Precision.of(u).third_of_digits)
-        return w, any_entry(is_lost) | ~any_entry(is_free(system, w) != was_free)
+        is_vast = ~(jnp.abs(move) < (1 + jnp.abs(u)) / Precision.of(u).third_of_digits)
+        is_lost, has_changed = maxima(is_vast, is_free(system, w) != was_free)
+        return jnp.where(is_lost, state, w), is_lost | ~has_changed
