@@ -19,6 +19,7 @@ from jaxvi.solvers._first_order.gradient import ProjectedGradient
 from jaxvi.solvers._first_order.splitting import Splitting
 from jaxvi.solvers._second_order.active_set import DualActiveSet
 from jaxvi.solvers._second_order.interior import InteriorNewton
+from jaxvi.solvers._second_order.method import NewtonMethod
 from jaxvi.solvers._second_order.pivoting import BlockPivoting
 from jaxvi.solvers._second_order.semismooth import Rule, SemismoothNewton
 from jaxvi.solvers.accelerated import AcceleratedADM
@@ -60,6 +61,8 @@ class Stage(NamedTuple):
         progress: The share of its last mark to which the merit must fall to count as progress.
         certifies: Whether it looks for proofs that there is no solution.
         repeats: Whether it starts afresh, in new units, for as long as that helps.
+        factorises: Whether it is worth forming the matrices that were given as functions.
+        pauses: Whether its steps are costly, and it ends a round itself when a test is due.
         uses_resolvent: Whether it works with the resolvent that the items share.
     """
 
@@ -75,6 +78,8 @@ class Stage(NamedTuple):
     origin: Origin = Origin.BEST
     certifies: bool = True
     repeats: bool = False
+    factorises: bool = True
+    pauses: bool = False
     uses_resolvent: bool = False
 
 
@@ -96,7 +101,8 @@ def make_plan(situation: Situation, solver: Solver | None, is_warm: bool) -> lis
         return [_factored(situation), finish, rest]
     width, stride = situation.width(None), solver.stride
     patience = UNLIMITED if solver.patience is None else solver.patience
-    return [Stage(None, type(solver).__name__, width, stride, stride, patience=patience)]
+    name = type(solver).__name__
+    return [Stage(None, name, width, stride, stride, patience=patience, factorises=False)]
 
 
 def _default(situation: Situation, is_warm: bool) -> list[Stage]:
@@ -122,7 +128,7 @@ def _opening(situation: Situation) -> list[Stage]:
     if system.is_box and system.n <= TINY and situation.has_many_rows and not system.has_penalties:
         width, budget = situation.width(situation.dense(system.n)), 6 * system.n + 20
         active_set = Stage(DualActiveSet(), "DualActiveSet", width, budget, budget, budget)
-        return [active_set._replace(certifies=False, patience=1)]
+        return [active_set._replace(certifies=False, pauses=True, patience=1)]
     if not is_batch:
         return []
     finish = _finish(situation, situation.fast())
@@ -161,7 +167,7 @@ def _fallbacks(situation: Situation, opening: list[Stage]) -> list[Stage]:
         # These may be all the items, as where M is not symmetric, so speed still matters.
         return [_interior(situation, situation.fast(on_box=True)), robust]
     # The opening's exact solves are compiled already, and often finish what a path has left.
-    finish = [stage for stage in opening if stage.name == "NewtonADM"][-1:] or [robust]
+    finish = [stage for stage in opening if isinstance(stage.method, NewtonMethod)] or [robust]
     paths = [_interior(situation, situation.robust(on_box=True), spread) for spread in _SPREADS]
     return [stage for path in paths for stage in (path, *finish)]
 
@@ -233,12 +239,12 @@ def _newton_stage(
     # A solve can be watched and stopped between rounds, so those of a large one are short.
     stride = method.stride if situation.system.size <= dense.AUTOMATIC_LIMIT else 4
     width = situation.width(factorisation)
-    return Stage(method, "NewtonADM", width, stride, stride, patience=patience)
+    return Stage(method, "NewtonADM", width, stride, stride, patience=patience, pauses=True)
 
 
 def _accelerated(situation: Situation) -> Stage:
-    stride = AcceleratedADM.stride
-    return Stage(AcceleratedADM(), "AcceleratedADM", situation.width(None), stride, stride)
+    width, stride = situation.width(None), AcceleratedADM.stride
+    return Stage(AcceleratedADM(), "AcceleratedADM", width, stride, stride, factorises=False)
 
 
 def _factored(situation: Situation) -> Stage:

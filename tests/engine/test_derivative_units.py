@@ -111,6 +111,24 @@ def test_a_change_of_units_changes_no_derivative(dtype, widest, is_affine):
         assert not np.any(errors > 0.01 * np.abs(arrays["slopes"]).max(axis=(1, 2)))
 
 
+def test_link_flows_have_a_derivative_where_path_flows_are_not_unique():
+    rng = np.random.default_rng(0)
+    uses = 1.0 * (rng.uniform(size=(15, 120)) < 0.3)
+    serves, weights = np.kron(np.eye(10), np.ones(12)), rng.normal(size=15)
+
+    def loss(tolls):
+        def costs(paths):
+            return uses.T @ (1 + tolls + (uses @ paths / 3) ** 4)
+
+        problem = Problem(costs, sets.NonNegative(), A=serves, b=1)
+        return weights @ uses @ solve(problem, tol=1e-11).x
+
+    tolls, change = 0.1 * rng.uniform(size=15), rng.normal(size=15)
+    difference = (loss(tolls + 1e-6 * change) - loss(tolls - 1e-6 * change)) / 2e-6
+    assert_allclose(jax.grad(loss)(tolls) @ change, difference, rtol=1e-3)
+    assert_allclose(jax.jvp(loss, (tolls,), (change,))[1], difference, rtol=1e-3)
+
+
 @pytest.mark.core
 def test_forward_mode_through_a_whole_solution():
     def solution(c):
