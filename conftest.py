@@ -2,6 +2,7 @@
 
 import gc
 import os
+from pathlib import Path
 
 # Test processes that share a core would spin on each other's BLAS threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -17,6 +18,15 @@ import jaxvi
 gc.set_threshold(200_000, 50, 100)
 older_emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code():
+    """Compiled kernels take memory maps, and XLA crashes once Linux grants a process no more."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -128,6 +128,20 @@ def gradient_table(rows):
             yield [row.work, ms(run.seconds), f"{run.seconds / row.runs['jaxvi'].seconds:.1f}"]
 
 
+def named_constraints(work):
+    """The timing with the rows stated as `Constraint`s, in place of A and G."""
+
+    def solve_one(arrays):
+        problem = workloads.problem(arrays)
+        rows = {"A": {"equals": problem.b}, "G": {"upper": problem.h}}
+        named = {k: jaxvi.Constraint(arrays[k], **rows[k]) for k in rows if k in arrays}
+        return jaxvi.solve(jaxvi.Problem(problem.f, problem.domain, constraints=named)).x
+
+    data = WORK[work]()
+    axes = {name: 0 if workloads.is_own(data, name) else None for name in data}
+    return timed_jit(jaxvi.batch(solve_one, (axes,)), data).seconds
+
+
 def plot(rows):
     import matplotlib.pyplot as plt
 
@@ -158,6 +172,9 @@ def main():
     header = ["Work (items)", "Solver", "Warm", "Over jaxvi", "Compile", "Break-even", "Error in x"]
     print_table("Batches", header, table(rows))
     print_table("Gradients", ["Work", "Value and gradient", "In solves"], gradient_table(rows))
+    for row in rows[:2]:
+        ratio = in_fresh_process(named_constraints, row.work) / row.runs["jaxvi"].seconds
+        print(f"\n{row.work}, stated with Constraint: {ratio:.2f} times as long as with A and G.")
     if "--plot" in sys.argv:
         plot(rows)
 

@@ -120,13 +120,15 @@ def main():
     parser.add_argument("--large", action="store_true")
     parser.add_argument("--plot", action="store_true")
     parser.add_argument("--limit", type=float, default=45, help="seconds, compiling included")
+    parser.add_argument("--osqp-limit", type=float, default=10, help="seconds")
     options = parser.parse_args()
     folder = DATA / ("maros_meszaros" + "_large" * options.large)
     if not folder.is_dir():
         sys.exit(f"The problems are not in {folder}.")
     names = options.names or list(maros.optima(folder))
     solvers = [solver for solver in SOLVERS if solver == "jaxvi" or peer(solver.lower())]
-    found = {solver: list(outcomes(solver, folder, names, options.limit)) for solver in solvers}
+    limits = dict.fromkeys(solvers, options.limit) | {"OSQP": options.osqp_limit}
+    found = {solver: list(outcomes(solver, folder, names, limits[solver])) for solver in solvers}
     times = {
         solver: np.array([np.nan if isinstance(cell, str) else cell for cell in cells])
         for solver, cells in found.items()

@@ -19,7 +19,11 @@ PREFIX = "jaxvi_"
 """How the names of the library's own jitted functions begin."""
 
 # Where XLA still offers its older CPU code generator, that compiles these programs twice as fast.
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Each part into which it splits a program takes three memory maps, of which a process has 65,530.
+_QUICK: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 4,
+}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _MOST_UNOPTIMISED = 2**13  # Entries, in all arguments together.
 _LARGEST_FOLDED = 1024
