@@ -53,11 +53,16 @@ def unrolled_matvec(matrix: Array, v: Array) -> Array:
 
 
 def computed_once(v: Array) -> Array:
-    """v, for a consumer that reads each entry several times, such as a gather.
+    """v from a kernel of its own, so that XLA does not compute it anew in whatever reads it.
 
-    XLA would compute the entry anew for each reading, unless its last operation is a costly one.
+    On a CPU, `optimization_barrier` is gone before XLA fuses. But XLA keeps a division out of a
+    kernel that seems to read its entries more than once, and the barrier hides that it is by 1.
     """
-    return v / lax.optimization_barrier(jnp.ones_like(v))
+    if len(v) == 0:
+        return v
+    yes = lax.optimization_barrier(np.True_)
+    v = v / jnp.where(yes, 1, v)
+    return jnp.where(yes, v, v[:1])
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -5,10 +5,12 @@ form a border. All of it is pure JAX, so it runs across a packet and on any devi
 """
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.arrays import (
@@ -47,7 +49,9 @@ class Bands(Struct):
         order: For each row of the blocks, its position in u; the size of u where it is padding.
         slots: For each entry of u, its row in the blocks; one past the last if it has none.
         is_eliminated: Which variables are eliminated first.
-        pairs: Two entries of C in one eliminated column, and the target of their product.
+        pairs: Eliminating a column adds the products of each two of its entries in C. Of shape
+            (3, depth, sums), this holds each term's two entries, and 0 where it is padding.
+        sum_targets: The target of each sum, and its mirror image across the diagonal.
         border: The positions in u of the dense rows.
     """
 
@@ -55,6 +59,7 @@ class Bands(Struct):
     slots: Any
     is_eliminated: Any | None
     pairs: Any
+    sum_targets: Any
     border: Any
     width: int = static()
 
@@ -92,14 +97,11 @@ def _band_solver(kkt: KKT, bands: Bands) -> tuple[VectorMap, Array]:
         on_diagonal = jnp.where(shared(J.rows == J.columns, root), J.values, 0)
         pivots = kkt.diagonal[:n] + jax.ops.segment_sum(on_diagonal, J.rows, n)
         inverse_pivots = jnp.where(shared(bands.is_eliminated, root) > 0, 1 / pivots, 0)
-        first, second, products = bands.pairs
-        divided, entries = map(
-            computed_once, (C.values * take(inverse_pivots, C.columns), C.values)
-        )
-        blocks = blocks.at[products].add(take(divided, first) * take(entries, second), mode="drop")
-    blocks = blocks.reshape(count, 3, width, width, *values.shape[1:])
-    is_padding = shared((bands.order == len(root)).reshape(count, width), root)
-    solve_blocks, growth = _block_solver(blocks, is_padding)
+        blocks = _add_products(blocks, C.values * take(inverse_pivots, C.columns), C.values, bands)
+    left, middle, right = blocks.reshape(count, 3, width, width, *values.shape[1:]).swapaxes(0, 1)
+    is_padding = (bands.order == len(root)).reshape(count, width, 1) & np.eye(width, dtype=bool)
+    middle = jnp.where(shared(is_padding, root), 1, middle)
+    solve_blocks, growth = _block_solver(left, middle, right)
     if inverse_pivots is not None:
         growth *= larger(largest(inverse_pivots), 1)
 
@@ -120,19 +122,29 @@ def _band_solver(kkt: KKT, bands: Bands) -> tuple[VectorMap, Array]:
     return solve, growth
 
 
-def _block_solver(blocks: Array, is_padding: Array) -> tuple[VectorMap, Array]:
-    """Thomas's algorithm on blocks. Vectors have the shape (blocks, width)."""
-    index = positions(blocks.shape[2], is_padding[0])
+def _add_products(blocks: Array, divided: Array, entries: Array, bands: Bands) -> Array:
+    """Add C·diag(pivots)⁻¹·Cᵀ, from the entries of C with and without their pivots."""
+    divided, entries = computed_once(divided), computed_once(entries)
+    terms = [
+        jnp.where(shared(is_term, entries), take(divided, first) * take(entries, second), 0)
+        for first, second, is_term in zip(*bands.pairs[:2], bands.pairs[2] > 0, strict=True)
+    ]
+    sums = functools.reduce(jnp.add, terms)
+    for targets in bands.sum_targets:
+        blocks = blocks.at[targets].add(sums, mode="drop")
+    return blocks
 
-    def factorise(above: Array, row: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        (left, middle, right), is_padding = row
-        middle = jnp.where(is_padding[:, None] & (index[:, None] == index[None]), 1, middle)
+
+def _block_solver(lefts: Array, middles: Array, rights: Array) -> tuple[VectorMap, Array]:
+    """Thomas's algorithm on blocks. Vectors have the shape (blocks, width)."""
+
+    def factorise(above: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
+        left, middle, right = row
         inverse = invert(middle - matmul(left, above))
         reduced = matmul(inverse, right)
         return reduced, (inverse, reduced)
 
-    inverses, reduced = lax.scan(factorise, jnp.zeros_like(blocks[0, 0]), (blocks, is_padding))[1]
-    lefts = blocks[:, 0]
+    inverses, reduced = lax.scan(factorise, jnp.zeros_like(lefts[0]), (lefts, middles, rights))[1]
 
     def times(block: Array, v: Array) -> Array:
         return matmul(block, v[:, None])[:, 0] if v.ndim == 1 else matvec(block, v)

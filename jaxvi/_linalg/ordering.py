@@ -14,6 +14,8 @@ _FEWEST_BLOCKS = 4  # With fewer, a dense factorisation is as good.
 # A factorisation inside the band that would cost more than this for each entry of K hints at heavy
 # fill. Grids of 500 × 500 stay below it, and random patterns of 10,000 unknowns lie above.
 _MOST_WORK_AN_ENTRY = 3e5
+_DEPTHS = range(1, 10)  # The numbers of terms that a sum may have.
+_SCATTER_COST = 3  # Adding a sum to its targets takes as long as computing so many terms.
 
 
 class Pattern(NamedTuple):
@@ -104,15 +106,36 @@ def _lay_out(C: Pattern, order: _Order, is_eliminated: np.ndarray, is_border: np
     entries = np.flatnonzero(is_eliminated[C.columns] & ~is_border[C.rows])
     by_column = Pattern(entries, C.columns[entries], (len(C.rows), n)).graph()
     first, second = (by_column @ by_column.T).tocoo().coords
-    products = targets_of(slots[C.rows[first] + n], slots[C.rows[second] + n], width, length)
-    pairs = np.stack([first, second, products])[:, np.argsort(products, kind="stable")]
+    rows, columns = slots[C.rows[first] + n], slots[C.rows[second] + n]
+    targets = targets_of(rows, columns, width, length)
+    mirrored = targets_of(np.where(rows == columns, length, columns), rows, width, length)
+    # The products are symmetric, so only the lower triangle is computed.
+    lower = np.flatnonzero(rows >= columns)
+    terms, is_term = _in_sums(targets[lower])
+    terms = lower[terms]
     return Bands(
         order=np.pad(order.nodes, (0, length - len(order.nodes)), constant_values=m + n).astype(
             np.int32
         ),
         slots=slots.astype(np.int32),
         is_eliminated=is_eliminated.astype(np.int32) if is_eliminated.any() else None,
-        pairs=pairs.astype(np.int32),
+        pairs=np.stack([first[terms], second[terms], is_term]).astype(np.int32),
+        sum_targets=np.stack([targets[terms[0]], mirrored[terms[0]]]).astype(np.int32),
         border=(np.flatnonzero(is_border) + n).astype(np.int32),
         width=width,
     )
+
+
+def _in_sums(targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Group terms with one target into sums of one depth, since scattering each is slow.
+
+    Returns the positions of the terms, of shape (depth, sums), and which of them are no padding.
+    """
+    order = np.argsort(targets, kind="stable")
+    _, starts, counts = np.unique(targets[order], return_index=True, return_counts=True)
+    depth = min(_DEPTHS, key=lambda depth: (depth + _SCATTER_COST) * np.ceil(counts / depth).sum())
+    ranks = np.arange(len(targets)) - np.repeat(starts, counts)
+    firsts = np.flatnonzero(ranks % depth == 0)
+    places = firsts + np.arange(depth)[:, None]
+    is_term = places < np.repeat(starts + counts, counts)[firsts]
+    return order[np.where(is_term, places, firsts)], is_term
