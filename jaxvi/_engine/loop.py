@@ -106,7 +106,9 @@ class Loop:
         is_settled = (status == Status.CONVERGED.value) | is_proved | is_hopeless
         is_settled |= ~has_steps & ((progress.merit < np.inf) | (carry.taken > 0))
         has_helped = progress.merit < _WORTH_REPEATING * self.entry.merit
-        stage = jnp.where(self.due.setting("repeats") & has_helped, self.position, self.position + 1)
+        stage = jnp.where(
+            self.due.setting("repeats") & has_helped, self.position, self.position + 1
+        )
         stage = jnp.where(is_settled | (stage >= len(self.stages)), FINISHED, stage)
         # If the plan ends before the steps do, more of them would not help.
         gave_up = (stage == FINISHED) & (status == OPEN) & has_steps

@@ -34,6 +34,7 @@ _NAMES = "InexactADM", "AcceleratedADM", "NewtonADM", "FactoredADM", "DualActive
 
 _LARGEST_DENSE_FIRST = 1000  # Beyond this size, first-order steps come before dense factorisations.
 _RESTARTS = 4
+_USUAL_NEWTON_STEPS = 7
 _SPREADS = 1, 100, 0.01  # How far out the interior path starts, in each of its tries.
 _FEWEST_FOR_FLOAT32 = 1000  # In a smaller batch, the time saved is not worth a second loop.
 
@@ -195,6 +196,9 @@ def _newton(
     # On a large problem the active set moves by a few entries a step, unless a barrier hides it.
     is_large = system.size > _LARGEST_DENSE_FIRST and not is_warm
     first = [*interior, *opening] if is_large else [opening[0], *interior, opening[1]]
+    if search.width and not is_large:
+        # The few items that need more steps get packets of their own, and so hold up no others.
+        first.insert(0, search._replace(budget=_USUAL_NEWTON_STEPS, repeats=False))
     return [*first, proximal._replace(budget=2000), search, *[restart] * _RESTARTS]
 
 

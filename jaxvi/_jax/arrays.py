@@ -58,7 +58,7 @@ def computed_once(v: Array) -> Array:
     On a CPU, `optimization_barrier` is gone before XLA fuses. But XLA keeps a division out of a
     kernel that seems to read its entries more than once, and the barrier hides that it is by 1.
     """
-    if len(v) == 0:
+    if v.size <= 1:
         return v
     yes = lax.optimization_barrier(np.True_)
     v = v / jnp.where(yes, 1, v)

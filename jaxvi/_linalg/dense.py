@@ -11,15 +11,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.arrays import (
+    any_entry,
     computed_once,
     diagonal_matrix,
     join,
+    largest,
     matmul,
     matvec,
     maxima,
     positions,
-    pseudo_random,
-    shared,
     split,
     total,
     unrolled_matvec,
@@ -49,7 +49,7 @@ LAPACK_CAN_DEADLOCK = jax.__version_info__ < (0, 12)
 """Older jaxlibs wait for their own thread pool, so batched LAPACK calls must not overlap."""
 
 _LONGEST_UNROLLED = 4
-_MOST_MISS = 1e-4  # An inverse this accurate will do for a Newton step, or to be refined.
+_MOST_MISS = 1e-4  # A solution this accurate will do for a Newton step, or to be refined.
 
 
 def require_fit(size: int, what: str, alternative: str) -> None:
@@ -93,14 +93,21 @@ class Elimination(DenseFactorisation):
     pivoting: bool = False
 
     def of_matrix(self, matrix: Array) -> VectorMap:
-        result = invert(matrix)
-        if self.pivoting:
-            # Pivoting takes four times as long, so it waits until the plain inverse fails a probe.
-            probe = shared(pseudo_random((len(matrix),), matrix.dtype), matrix[0])
-            miss = unrolled_matvec(matrix, computed_once(unrolled_matvec(result, probe))) - probe
-            is_sound = jnp.all(jnp.abs(miss) < _MOST_MISS)
-            result = lax.cond(is_sound, lambda: result, lambda: _invert_with_pivoting(matrix))
-        return functools.partial(unrolled_matvec if self.pivoting else matvec, result)
+        inverted = invert(matrix)
+        if not self.pivoting:
+            return functools.partial(matvec, inverted)
+
+        def solve(b: Array) -> Array:
+            # Pivoting takes four times as long, so it waits until the plain inverse misses.
+            x = computed_once(unrolled_matvec(inverted, b))
+            is_met = jnp.abs(unrolled_matvec(matrix, x) - b) <= _MOST_MISS * largest(b)
+
+            def with_pivoting() -> Array:
+                return jnp.where(any_entry(~is_met), matvec(_invert_with_pivoting(matrix), b), x)
+
+            return lax.cond(jnp.all(is_met), lambda: x, with_pivoting)
+
+        return solve
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,9 +208,10 @@ def _exchange(
     table: Array, is_row: Array, row: Array, is_column: Array, column: Array, pivot: Array
 ) -> Array:
     """Solve the pivot's equation for its unknown, and put that into the other equations."""
-    row = jnp.where(is_column, 1, row) / pivot
-    rest = jnp.where(is_column[None], 0, table) - column[:, None] * row[None]
-    return jnp.where(is_row[:, None], row[None], rest)
+    factors = jnp.where(is_column, 1, row) / pivot, jnp.where(is_row, -1, column)
+    # With these set aside, the table can change in place.
+    row, column = computed_once(jnp.stack(factors))
+    return jnp.where(is_row[:, None] | is_column[None], 0, table) - column[:, None] * row[None]
 
 
 def _invert_with_pivoting(matrix: Array) -> Array:

@@ -172,7 +172,9 @@ class Sparse(Operator):
         x = computed_once(x) if x.ndim > 1 else x
         if self.forward is not None:
             if x.ndim > 1:
-                return computed_once(total(entry(self.forward.values * take(x, self.forward.columns))))
+                return computed_once(
+                    total(entry(self.forward.values * take(x, self.forward.columns)))
+                )
             # For one item, only an unrolled sum fuses with its gathers into one fast pass.
             padded = zip(self.forward.values, self.forward.columns, strict=True)
             return functools.reduce(jnp.add, [entry(v * take(x, columns)) for v, columns in padded])

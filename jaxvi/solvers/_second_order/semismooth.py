@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.arrays import any_entry, each_item, join, larger, norm, positive_or, select, sums
+from jaxvi._jax.arrays import each_item, join, larger, norm, positive_or, select, sums
 from jaxvi._jax.loops import packet_loop
 from jaxvi._linalg.jacobian import Jacobian
 from jaxvi._linalg.kkt import KKT, Factorisation
@@ -110,10 +110,9 @@ class SemismoothNewton(NewtonMethod):
         # progress of the small ones.
         noise = 0 if allowance is None else 0.25 * allowance.noise
         point, evaluations = self._search(system, state, self._direction(system, state), noise)
-        new, is_better = self._judge(system, state, point, noise)
-        limit = 0 if allowance is None else allowance.force
-        is_solved = ~any_entry(~(jnp.abs(new.anchor.residual) <= limit))
-        return new._replace(evaluations=state.evaluations + evaluations), is_solved | ~is_better
+        is_unmet = ~(jnp.abs(point.residual) <= (0 if allowance is None else allowance.force))
+        new, pauses = self._judge(system, state, point, noise, is_unmet)
+        return new._replace(evaluations=state.evaluations + evaluations), pauses
 
     def _direction(self, system: System, state: SemismoothState) -> Array:
         point = state.point
@@ -134,31 +133,39 @@ class SemismoothNewton(NewtonMethod):
             return _Point.at(system, old.w + direction), 1
 
         def attempt(carry: tuple) -> tuple:
-            attempts, length, point, is_found = carry
+            attempts, length, _, is_found = carry
+            # Far out on an exponential, a step can be too long by many orders of magnitude.
+            shorter = length / (2 << larger(attempts - 1, 0) // 4).astype(length.dtype)
+            length = jnp.where(is_found, length, shorter)
             trial = _Point.at(system, old.w + length * direction)
             size = norm(_beyond(trial.residual, noise))
             descends = size <= (1 - _DESCENT * length) * state.reference
             fits = jnp.where(self.rule == Rule.SEARCH.value, descends, size < np.inf)
-            # Far out on an exponential, a step can be too long by many orders of magnitude.
-            shorter = length / (2 << attempts // 4).astype(length.dtype)
-            point, attempts = select(is_found, point, trial), attempts + ~is_found
+            attempts += ~is_found
             is_lost = (attempts >= _MOST_HALVINGS) | ~jnp.isfinite(direction[0])
-            return attempts, shorter, point, is_found | fits | is_lost
+            return attempts, length, trial.F, is_found | fits | is_lost
 
-        start = count(0, old.w), each_item(1, old.w), old, each_item(False, old.w, bool)
-        attempts, _, point, _ = packet_loop(
+        start = count(0, old.w), each_item(2, old.w), old.F, each_item(False, old.w, bool)
+        attempts, length, F, _ = packet_loop(
             lambda c: ~jnp.all(c[3]), attempt, start, old.w.shape[1:]
         )
-        return point, attempts
+        w = old.w + length * direction
+        return _Point(w, system.project_pair(w), F), attempts
 
     def _judge(
-        self, system: System, state: SemismoothState, point: _Point, noise: Array | int
+        self,
+        system: System,
+        state: SemismoothState,
+        point: _Point,
+        noise: Array | int,
+        is_unmet: Array,
     ) -> tuple[SemismoothState, Array]:
-        """Accept or refuse a point, and adapt r. Also returns whether the residual fell."""
+        """Accept or refuse a point, and adapt r. Also returns whether to pause for a test."""
         r, is_proximal = state.r, self.rule == Rule.PROXIMAL.value
         error = -point.residual - r * (point.u - state.centre)  # This is ξ.
-        squares = _beyond(point.residual, noise), _beyond(error, noise), point.u - state.centre
-        size, error_size, distance = map(jnp.sqrt, sums(*(v**2 for v in squares)))
+        vectors = _beyond(point.residual, noise), _beyond(error, noise), point.u - state.centre
+        *squares, unmet = sums(*(v**2 for v in vectors), is_unmet.astype(r.dtype))
+        size, error_size, distance = map(jnp.sqrt, squares)
         gains = size <= _GAIN * state.reference
         is_finite = size < np.inf
         is_accepted = is_finite & (gains | (error_size <= _V * r * distance) | ~is_proximal)
@@ -185,7 +192,8 @@ class SemismoothNewton(NewtonMethod):
             tries=jnp.where(is_accepted | fails, 0, state.tries + 1),
         )
         # A refused point leaves nothing new to test.
-        return new, (size < 0.9 * state.reference) | (~is_accepted & ~fails)
+        goes_on = (size < 0.9 * state.reference) | (~is_accepted & ~fails)
+        return new, (is_accepted & (unmet == 0)) | ~goes_on
 
 
 def newton_matrix(system: System, J: Operator, w: Array, r: Array | float) -> KKT:
