@@ -25,6 +25,8 @@ QUIET_SECONDS = 2.0
 """How long work goes on before a progress bar appears."""
 
 _SLICE_SECONDS = 0.25
+_LONGEST_SLICE_SECONDS = 2.0
+_FEWEST_ROUNDS = 10
 _FIRST_SLICE_WORK = 20_000  # The first slice has this many rounds, over the size of the problem.
 
 
@@ -72,15 +74,24 @@ def _run_single(batch: Batch, schedule: Schedule, bar: "_Bar") -> Tables:
         group = schedule.group_of(position)
         shared, units, carry = _begin(batch, group, rows)
         rounds, is_running = max(1, _FIRST_SLICE_WORK // schedule.job.system.size**2), True
-        entry = rows
+        entry, is_first = rows, True
         while is_running:
             began = time.perf_counter()
             carry, rows = _resume(batch, group, entry, shared, units, carry, np.int32(rounds))
             is_running = bool(np.asarray(carry.is_running))
             seconds = time.perf_counter() - began
-            rounds = int(np.clip(rounds * _SLICE_SECONDS / seconds, 1, min(8 * rounds, 2**20)))
-            bar.update(min(seconds, 2 * _SLICE_SECONDS), schedule.stages[position].name, carry)
+            rounds = _next_rounds(rounds, seconds)
+            counted = min(seconds, 2 * _SLICE_SECONDS) if is_first else seconds
+            bar.update(counted, schedule.stages[position].name, carry)
+            is_first = False
     return rows
+
+
+def _next_rounds(rounds: int, seconds: float) -> int:
+    """The rounds of the next slice, after so many took so long."""
+    # Each slice copies the state and sets up its memory anew, which costs about as much as a round.
+    wanted = np.clip(_FEWEST_ROUNDS * seconds / rounds, _SLICE_SECONDS, _LONGEST_SLICE_SECONDS)
+    return int(np.clip(rounds * wanted / seconds, 1, min(8 * rounds, 2**20)))
 
 
 def _loop(batch: Batch, group: int, rows: Tables, shared: Shared, units: Units | None) -> Loop:

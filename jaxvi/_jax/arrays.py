@@ -35,7 +35,8 @@ def dot(a: Array, b: Array) -> Array:
 def matvec(matrix: Array, v: Array) -> Array:
     """The product of a matrix and a vector, for one item or for a packet."""
     if v.ndim == 1:
-        return dot(v, matrix.T)  # In this order `vmap` needs no transposition.
+        # In this order `vmap` needs no transposition.
+        return lax.dot_general(v, matrix, (((0,), (1,)), ((), ())), precision="highest")
     if matrix.ndim == 2 or matrix.shape[2] == 1:
         return dot(matrix.reshape(matrix.shape[:2]), v)
     return total(matrix * v[None], axis=1)

@@ -177,7 +177,8 @@ class Sparse(Operator):
                 )
             # For one item, only an unrolled sum fuses with its gathers into one fast pass.
             padded = zip(self.forward.values, self.forward.columns, strict=True)
-            return functools.reduce(jnp.add, [entry(v * take(x, columns)) for v, columns in padded])
+            terms = [entry(v * take(x, columns)) for v, columns in padded]
+            return computed_once(functools.reduce(jnp.add, terms))
 
         def scatter(values: Array, rows: Array, columns: Array, x: Array) -> Array:
             terms = entry(values * take(x, columns))
