@@ -77,6 +77,8 @@ def piqp(data, repeats=5):
     solver = module.SparseSolver()
     solver.settings.kkt_solver = module.KKTSolver.sparse_multistage
     solver.settings.eps_abs, solver.settings.eps_rel = 1e-7, 0
+    # With its default gap, x is off by more than the 1e-5 at which we compare.
+    solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = 1e-9, 0
     bounds = {"x_l": data["lower"][0], "x_u": data["upper"][0]}
     solver.setup(csc(data["M"]), data["q"][0], rows[0], data["b"][0], **bounds)
 

@@ -1,5 +1,7 @@
 """How time and memory grow with the size of a problem or of a batch."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ from tests.problems import affine, numpy_residual
 
 def sparse_problem(n):
     arrays = families.large_sparse(np.random.default_rng(0), n)
-    run = timed(jaxvi.solve, affine(**arrays), repeats=3)
+    run = timed(partial(jaxvi.solve, progress=False), affine(**arrays), repeats=3)
     assert numpy_residual(run.result, **arrays) <= 1e-6
     return run.seconds
 
