@@ -12,6 +12,7 @@ from benchmarks.measuring import (
     ROOT,
     Timing,
     in_fresh_process,
+    in_turns,
     ms,
     print_table,
     timed_jit,
@@ -51,15 +52,31 @@ def is_staged(work):
     return work.startswith("Control")
 
 
-def ours(work, gradient=False):
-    """The timing, in a process whose caches are as empty as a user's first."""
+def as_given(work):
     data = WORK[work]()
+    return workloads.as_sparse(data) if is_staged(work) else data
 
-    def solve(data):
-        return workloads.solve_all(data).x
 
-    given = workloads.as_sparse(data) if is_staged(work) else data
-    return jax.device_get(timed_jit(with_gradient(solve) if gradient else solve, given))
+def with_matrices(data):
+    return workloads.solve_all(data).x
+
+
+def with_constraints(data):
+    """The same, with the rows stated as `Constraint`s in place of A and G."""
+
+    def solve_one(arrays):
+        problem = workloads.problem(arrays)
+        rows = {"A": (problem.A, {"equals": problem.b}), "G": (problem.G, {"upper": problem.h})}
+        named = {k: jaxvi.Constraint(g, **limit) for k, (g, limit) in rows.items() if k in arrays}
+        return jaxvi.solve(jaxvi.Problem(problem.f, problem.domain, constraints=named)).x
+
+    axes = {name: 0 if workloads.is_own(data, name) else None for name in data}
+    return jaxvi.batch(solve_one, (axes,))(data)
+
+
+def ours(work):
+    """The timing, in a process whose caches are as empty as a user's first."""
+    return jax.device_get(timed_jit(with_matrices, as_given(work)))
 
 
 def affine_row(work):
@@ -120,26 +137,13 @@ def table(rows):
             ]
 
 
-def gradient_table(rows):
-    for row in rows:
-        if row.work in WITH_GRADIENTS:
-            run = in_fresh_process(ours, row.work, True)
-            assert all(np.isfinite(slopes).all() for slopes in run.result[1].values())
-            yield [row.work, ms(run.seconds), f"{run.seconds / row.runs['jaxvi'].seconds:.1f}"]
-
-
-def named_constraints(work):
-    """The timing with the rows stated as `Constraint`s, in place of A and G."""
-
-    def solve_one(arrays):
-        problem = workloads.problem(arrays)
-        rows = {"A": {"equals": problem.b}, "G": {"upper": problem.h}}
-        named = {k: jaxvi.Constraint(arrays[k], **rows[k]) for k in rows if k in arrays}
-        return jaxvi.solve(jaxvi.Problem(problem.f, problem.domain, constraints=named)).x
-
-    data = WORK[work]()
-    axes = {name: 0 if workloads.is_own(data, name) else None for name in data}
-    return timed_jit(jaxvi.batch(solve_one, (axes,)), data).seconds
+def other_forms(work):
+    """What a gradient and named constraints cost, over a solve with A and G."""
+    forms = with_matrices, with_gradient(with_matrices), with_constraints
+    plain, gradient, named = in_turns(forms, as_given(work))
+    assert all(np.isfinite(slopes).all() for slopes in gradient.result[1].values())
+    assert np.abs(named.result - plain.result).max() <= 2e-5
+    return [work, *(f"{run.seconds / plain.seconds:.2f}" for run in (gradient, named))]
 
 
 def plot(rows):
@@ -171,10 +175,8 @@ def main():
     rows = [*map(affine_row, WORK), paper_row()]
     header = ["Work (items)", "Solver", "Warm", "Over jaxvi", "Compile", "Break-even", "Error in x"]
     print_table("Batches", header, table(rows))
-    print_table("Gradients", ["Work", "Value and gradient", "In solves"], gradient_table(rows))
-    for row in rows[:2]:
-        ratio = in_fresh_process(named_constraints, row.work) / row.runs["jaxvi"].seconds
-        print(f"\n{row.work}, stated with Constraint: {ratio:.2f} times as long as with A and G.")
+    forms = (in_fresh_process(other_forms, work) for work in WITH_GRADIENTS)
+    print_table("In solves", ["Work", "Value and gradient", "Stated with `Constraint`"], forms)
     if "--plot" in sys.argv:
         plot(rows)
 

@@ -43,6 +43,13 @@ def timed_jit(function, *arguments, repeats=15):
     return timed(compiled, *arguments, repeats=repeats)._replace(compiling=compiling)
 
 
+def in_turns(functions, *arguments, turns=20):
+    """The best warm timing of each under `jit`. They take turns, and so meet the same load."""
+    arguments, functions = jax.device_put(arguments), [*map(jax.jit, functions)]
+    runs = [[timed(f, *arguments, repeats=2) for f in functions] for _ in range(turns)]
+    return [min(own, key=lambda run: run.seconds) for own in zip(*runs, strict=True)]
+
+
 def with_gradient(solve):
     """Make `solve(data)` return ((‖x‖², x), the gradient of ‖x‖² in the vectors q, b and h)."""
 
@@ -90,4 +97,4 @@ def print_table(title, header, rows):
 
 
 def ms(seconds):
-    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"
+    return f"{1e3 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
