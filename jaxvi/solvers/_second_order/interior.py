@@ -25,6 +25,7 @@ from jaxvi._jax.arrays import (
     positions,
     positive_or,
     select,
+    smaller,
     split,
     sums,
 )
@@ -47,6 +48,7 @@ from jaxvi.solvers.system import Iterate, System
 
 _MOST_HALVINGS = 30
 _LOWEST_R = 1e-3  # As a share of the factorisation's least safe r.
+_RETRY_GAIN = 100  # r grows by this factor after a step that is not finite.
 _PLAINLY_HELD = 1e4  # A force so many times its gap shows that the entry will end on its bound.
 
 
@@ -130,7 +132,9 @@ class InteriorNewton(NewtonMethod):
         r = larger(r, _LOWEST_R * self.factorisation.least_r(F))
         new = InteriorState(point, F, r, error, state.evaluations + evaluations)
         pauses = is_unsound | (error <= 1) | ~(error < 0.9 * state.error)
-        return select(is_unsound, state, new), pauses
+        # A factorisation without pivoting can cancel a pivot to 0. A larger r keeps it from that.
+        retry = state._replace(r=smaller(_RETRY_GAIN * state.r, 1))
+        return select(is_unsound, retry, new), pauses
 
     def _direction(self, system: System, J: Operator, state: InteriorState) -> tuple[_Point, Array]:
         """The step, and the length at which it comes close to the boundary."""
