@@ -11,11 +11,13 @@ from benchmarks import paper, peers
 from benchmarks.measuring import (
     ROOT,
     Timing,
+    compiled,
     in_fresh_process,
     in_turns,
+    jit_in_turns,
     ms,
     print_table,
-    timed_jit,
+    timed,
     with_gradient,
 )
 from tests import problems, workloads
@@ -74,19 +76,23 @@ def with_constraints(data):
     return jaxvi.batch(solve_one, (axes,))(data)
 
 
-def ours(work):
-    """The timing, in a process whose caches are as empty as a user's first."""
-    return jax.device_get(timed_jit(with_matrices, as_given(work)))
+def beside_c_solvers(work):
+    """Each solver's best timing. They take turns, and so meet the same load."""
+    data, given = WORK[work](), jax.device_put(as_given(work))
+    solve, compiling = compiled(with_matrices, given)
+    timers = {"jaxvi": lambda: timed(solve, given, repeats=3)._replace(compiling=compiling)}
+    if is_staged(work):
+        timers["PIQP"] = lambda: peers.piqp(data, repeats=3)
+    timers["DAQP"] = lambda: peers.daqp(data, repeats=1 if is_staged(work) else 3)
+    return dict(zip(timers, jax.device_get(in_turns(timers.values(), turns=6)), strict=True))
 
 
 def affine_row(work):
     data = WORK[work]()
-    runs = {"jaxvi": in_fresh_process(ours, work)}
+    # A new process has caches as empty as a user's first.
+    runs = in_fresh_process(beside_c_solvers, work)
     if np.allclose(data["M"], data["M"].mT) and not is_staged(work):
         runs["qpax"] = peers.qpax(data)
-    if is_staged(work):
-        runs["PIQP"] = peers.piqp(data)
-    runs["DAQP"] = peers.daqp(data, repeats=2 if is_staged(work) else 10)
     count, guesses = workloads.count_of(data), runs["jaxvi"].result
     checked = np.arange(0, count, max(1, count // _CHECKED_ITEMS))
     exact = np.array([workloads.exact(workloads.item(data, k), guesses[k]) for k in checked])
@@ -102,12 +108,13 @@ def paper_starts():
     def solve(start):
         return jaxvi.solve(problems.paper(10.0, 5), start).x
 
-    return jax.device_get(timed_jit(jaxvi.batch(solve), paper.STARTS))
+    return jax.device_get(
+        jit_in_turns([jaxvi.batch(solve), jax.vmap(paper.jax_loop)], paper.STARTS)
+    )
 
 
 def paper_row():
-    runs = {"jaxvi": in_fresh_process(paper_starts)}
-    runs["hand-written loop"] = timed_jit(jax.vmap(paper.jax_loop), paper.STARTS)
+    runs = dict(zip(["jaxvi", "hand-written loop"], in_fresh_process(paper_starts), strict=True))
     errors = {name: run._replace(result=np.abs(run.result - 2).max()) for name, run in runs.items()}
     return Row("Starts of the paper's example", len(paper.STARTS), errors)
 
@@ -116,15 +123,18 @@ def break_even(row, name):
     """The number of items beyond which jaxvi is ahead with compiling counted on both sides."""
     own, other = row.runs["jaxvi"], row.runs[name]
     gain = (other.seconds - own.seconds) / row.items
-    return (
-        f"{float(f'{(own.compiling - other.compiling) / gain:.2g}'):,.0f}" if gain > 0 else "never"
-    )
+    return rounded((own.compiling - other.compiling) / gain) if gain > 0 else "never"
+
+
+def rounded(number):
+    """To two significant digits."""
+    return f"{float(f'{number:.2g}'):,.12g}"
 
 
 def table(rows):
     for row in rows:
         for name, run in row.runs.items():
-            ratio = f"{run.seconds / row.runs['jaxvi'].seconds:.2g}"
+            ratio = rounded(run.seconds / row.runs["jaxvi"].seconds)
             is_ours = name == "jaxvi"
             yield [
                 f"{row.work} ({row.items:,})" * is_ours,
@@ -140,7 +150,7 @@ def table(rows):
 def other_forms(work):
     """What a gradient and named constraints cost, over a solve with A and G."""
     forms = with_matrices, with_gradient(with_matrices), with_constraints
-    plain, gradient, named = in_turns(forms, as_given(work))
+    plain, gradient, named = jit_in_turns(forms, as_given(work))
     assert all(np.isfinite(slopes).all() for slopes in gradient.result[1].values())
     assert np.abs(named.result - plain.result).max() <= 2e-5
     return [work, *(f"{run.seconds / plain.seconds:.2f}" for run in (gradient, named))]

@@ -1,6 +1,7 @@
 """Clocks and tables. Importing this turns float64 on."""
 
 import concurrent.futures
+import functools
 import importlib
 import multiprocessing
 import resource
@@ -34,20 +35,31 @@ def timed(function, *arguments, repeats=5):
     return Timing(result, min(times, default=float("nan")))
 
 
+def compiled(function, *arguments):
+    """The function under `jit`, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
+
+
 def timed_jit(function, *arguments, repeats=15):
     """The best of several warm runs under `jit`; tracing and compiling are timed apart."""
     arguments = jax.device_put(arguments)
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(*arguments).compile()
-    compiling = time.perf_counter() - start
-    return timed(compiled, *arguments, repeats=repeats)._replace(compiling=compiling)
+    function, compiling = compiled(function, *arguments)
+    return timed(function, *arguments, repeats=repeats)._replace(compiling=compiling)
 
 
-def in_turns(functions, *arguments, turns=20):
-    """The best warm timing of each under `jit`. They take turns, and so meet the same load."""
-    arguments, functions = jax.device_put(arguments), [*map(jax.jit, functions)]
-    runs = [[timed(f, *arguments, repeats=2) for f in functions] for _ in range(turns)]
-    return [min(own, key=lambda run: run.seconds) for own in zip(*runs, strict=True)]
+def in_turns(timers, turns):
+    """Each timer's best `Timing`, or None if it gives that. Taking turns, they meet one load."""
+    runs = zip(*([timer() for timer in timers] for _ in range(turns)), strict=True)
+    return [own[0] and min(own, key=lambda run: run.seconds) for own in runs]
+
+
+def jit_in_turns(functions, *arguments):
+    """As `timed_jit`, for several functions in turns."""
+    arguments = jax.device_put(arguments)
+    functions, seconds = zip(*(compiled(f, *arguments) for f in functions), strict=True)
+    runs = in_turns([functools.partial(timed, f, *arguments, repeats=2) for f in functions], 20)
+    return [run._replace(compiling=own) for run, own in zip(runs, seconds, strict=True)]
 
 
 def with_gradient(solve):
