@@ -33,6 +33,7 @@ UNLIMITED = 2**30
 _NAMES = "InexactADM", "AcceleratedADM", "NewtonADM", "FactoredADM", "DualActiveSet"
 
 _LARGEST_DENSE_FIRST = 1000  # Beyond this size, first-order steps come before dense factorisations.
+_LARGEST_SPARSE_FIRST = 2**16  # Beyond this one, they are tried before sparse ones too.
 _RESTARTS = 4
 _USUAL_NEWTON_STEPS = 7
 _SPREADS = 1, 100, 0.01  # How far out the interior path starts, in each of its tries.
@@ -120,6 +121,10 @@ def _default(situation: Situation, is_warm: bool) -> list[Stage]:
     if system.structure.may_fill:
         # First-order steps keep the lead for as long as they converge fast.
         return [accelerated._replace(patience=100, progress=0.5), *newton, accelerated]
+    if system.size > _LARGEST_SPARSE_FIRST:
+        # A well-conditioned problem is solved in the time of a few factorisations.
+        trial = accelerated._replace(patience=10, progress=0.25, certifies=False)
+        newton = [trial, newton[0]._replace(origin=Origin.START), *newton[1:]]
     return newton if system.is_polyhedral else [*newton, accelerated]
 
 

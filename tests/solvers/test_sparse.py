@@ -34,11 +34,22 @@ def put_by_back_substitution(n, step):
     return values[1:]
 
 
-@pytest.mark.parametrize(("n", "step"), [(5000, 0.1), (10_000, 1.0)])
+@pytest.mark.parametrize(("n", "step"), [(5000, 0.1), (10_000, 1.0), (70_000, 0.1)])
 def test_an_american_put(n, step):
     sol = solve(american_put(n, step))
     assert sol.converged and sol.steps < 100
     assert_allclose(sol.x, put_by_back_substitution(n, step), atol=1e-4)
+
+
+def test_a_vast_well_conditioned_problem_needs_no_factorisation():
+    q = np.random.default_rng(0).normal(size=70_000)
+
+    def f(x, xp=jnp):
+        return 3 * x - xp.roll(x, 1) + xp.tanh(x) + q
+
+    sol = solve(Problem(f, sets.NonNegative()), np.zeros_like(q))
+    assert sol.solver == "AcceleratedADM"
+    assert np.abs(np.minimum(sol.x, f(np.asarray(sol.x), np))).max() <= 1.01e-6
 
 
 def height(load, side=40):
