@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from benchmarks.measuring import in_fresh_process, peer, timed, timed_jit, with_gradient
+from benchmarks.measuring import in_fresh_process, peer, timed, timed_jit
 from tests.workloads import count_of, is_own
 
 _DAQP_INFINITY, _DAQP_EQUALITY = 1e30, 5
@@ -90,27 +90,9 @@ def piqp(data, repeats=5):
     return timed(lambda: np.array([solve(k) for k in range(len(data["b"]))]), repeats=repeats)
 
 
-def osqp(data):
-    """One factorisation, with updates of the vectors. It takes shared matrices."""
-    if not (module := peer("osqp")):
-        return None
-    data = _complete(data)
-    M, q, (rows, upper, lower) = data["M"], data["q"], _rows_and_limits(data, np.inf)
-    M, rows = map(scipy.sparse.csc_matrix, (np.triu(M), np.vstack([np.eye(len(M)), rows])))
-    solver = module.OSQP()
-    settings = {"eps_abs": 1e-7, "eps_rel": 0, "verbose": False, "max_iter": 100_000}
-    solver.setup(M, q[0], rows, lower[0], upper[0], **settings)
-
-    def solve(k):
-        solver.update(q=q[k], l=lower[k], u=upper[k])
-        return solver.solve(raise_error=False).x.copy()
-
-    return timed(lambda: np.array([solve(k) for k in range(len(q))]), repeats=2)
-
-
-def qpax(data, gradient=False, runs=True):
-    """Under `jit(vmap)`, in a process of its own. Without `runs`, it is only compiled."""
-    return in_qpax_process(_qpax, data, gradient, runs) if peer("qpax") else None
+def qpax(data):
+    """Under `jit(vmap)`, in a process of its own."""
+    return in_qpax_process(_qpax, data) if peer("qpax") else None
 
 
 def in_qpax_process(function, *arguments):
@@ -140,7 +122,5 @@ def qpax_function(data):
     return solve_all
 
 
-def _qpax(data, gradient, runs):
-    solve = qpax_function(data)
-    run = timed_jit(with_gradient(solve) if gradient else solve, data, repeats=int(runs))
-    return jax.device_get(run)
+def _qpax(data):
+    return jax.device_get(timed_jit(qpax_function(data), data, repeats=1))
