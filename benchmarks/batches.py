@@ -11,13 +11,12 @@ from benchmarks import paper, peers
 from benchmarks.measuring import (
     ROOT,
     Timing,
-    compiled,
     in_fresh_process,
     in_turns,
     jit_in_turns,
+    jit_timer,
     ms,
     print_table,
-    timed,
     with_gradient,
 )
 from tests import problems, workloads
@@ -54,8 +53,7 @@ def is_staged(work):
     return work.startswith("Control")
 
 
-def as_given(work):
-    data = WORK[work]()
+def as_given(work, data):
     return workloads.as_sparse(data) if is_staged(work) else data
 
 
@@ -78,9 +76,8 @@ def with_constraints(data):
 
 def beside_c_solvers(work):
     """Each solver's best timing. They take turns, and so meet the same load."""
-    data, given = WORK[work](), jax.device_put(as_given(work))
-    solve, compiling = compiled(with_matrices, given)
-    timers = {"jaxvi": lambda: timed(solve, given, repeats=3)._replace(compiling=compiling)}
+    data = WORK[work]()
+    timers = {"jaxvi": jit_timer(with_matrices, as_given(work, data), repeats=3)}
     if is_staged(work):
         timers["PIQP"] = lambda: peers.piqp(data, repeats=3)
     timers["DAQP"] = lambda: peers.daqp(data, repeats=1 if is_staged(work) else 3)
@@ -150,7 +147,7 @@ def table(rows):
 def other_forms(work):
     """What a gradient and named constraints cost, over a solve with A and G."""
     forms = with_matrices, with_gradient(with_matrices), with_constraints
-    plain, gradient, named = jit_in_turns(forms, as_given(work))
+    plain, gradient, named = jit_in_turns(forms, as_given(work, WORK[work]()))
     assert all(np.isfinite(slopes).all() for slopes in gradient.result[1].values())
     assert np.abs(named.result - plain.result).max() <= 2e-5
     return [work, *(f"{run.seconds / plain.seconds:.2f}" for run in (gradient, named))]

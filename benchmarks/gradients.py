@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
-from benchmarks.measuring import ms, print_table, timed, timed_jit, with_peak_memory
+from benchmarks.measuring import jit_in_turns, ms, print_table, timed, timed_jit, with_peak_memory
 from tests.problems import POSITIVE
 from tests.workloads import standard_form
 
@@ -18,7 +18,7 @@ def cost(count, n):
         return jnp.sum(jaxvi.solve(problem, solver=jaxvi.AcceleratedADM()).x ** 2)
 
     loss = (lambda q: jax.vmap(one)(q, b).sum()) if count > 1 else (lambda q: one(q[0], b[0]))
-    value, both = timed_jit(loss, q), timed_jit(jax.value_and_grad(loss), q)
+    value, both = jit_in_turns([loss, jax.value_and_grad(loss)], q)
     assert np.isfinite(both.result[1]).all()
     return [n, count, ms(value.seconds), ms(both.seconds), f"{both.seconds / value.seconds:.2f}"]
 

@@ -1,7 +1,6 @@
 """Clocks and tables. Importing this turns float64 on."""
 
 import concurrent.futures
-import functools
 import importlib
 import multiprocessing
 import resource
@@ -35,17 +34,18 @@ def timed(function, *arguments, repeats=5):
     return Timing(result, min(times, default=float("nan")))
 
 
-def compiled(function, *arguments):
-    """The function under `jit`, and the seconds that tracing and compiling took."""
+def jit_timer(function, *arguments, repeats):
+    """Compile now. Returns a function that times warm runs, with tracing and compiling apart."""
+    arguments = jax.device_put(arguments)
     start = time.perf_counter()
-    return jax.jit(function).lower(*arguments).compile(), time.perf_counter() - start
+    compiled = jax.jit(function).lower(*arguments).compile()
+    compiling = time.perf_counter() - start
+    return lambda: timed(compiled, *arguments, repeats=repeats)._replace(compiling=compiling)
 
 
 def timed_jit(function, *arguments, repeats=15):
-    """The best of several warm runs under `jit`; tracing and compiling are timed apart."""
-    arguments = jax.device_put(arguments)
-    function, compiling = compiled(function, *arguments)
-    return timed(function, *arguments, repeats=repeats)._replace(compiling=compiling)
+    """The best of several warm runs under `jit`."""
+    return jit_timer(function, *arguments, repeats=repeats)()
 
 
 def in_turns(timers, turns):
@@ -57,9 +57,7 @@ def in_turns(timers, turns):
 def jit_in_turns(functions, *arguments):
     """As `timed_jit`, for several functions in turns."""
     arguments = jax.device_put(arguments)
-    functions, seconds = zip(*(compiled(f, *arguments) for f in functions), strict=True)
-    runs = in_turns([functools.partial(timed, f, *arguments, repeats=2) for f in functions], 20)
-    return [run._replace(compiling=own) for run, own in zip(runs, seconds, strict=True)]
+    return in_turns([jit_timer(f, *arguments, repeats=2) for f in functions], turns=20)
 
 
 def with_gradient(solve):
