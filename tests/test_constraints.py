@@ -37,7 +37,7 @@ def test_hock_schittkowski(number):
 
 
 def test_harkers_game_with_a_limit_that_binds_one_player():
-    """Harker (1991). With the limit at 12 on the second player alone, x lies on x₁ + x₂ = 12."""
+    """Harker (1991). The limit on x₁ + x₂ holds for the second player alone."""
     costs = [
         lambda x: x[0] ** 2 + 8 / 3 * x[0] * x[1] - 34 * x[0],
         lambda x: x[1] ** 2 + 5 / 4 * x[0] * x[1] - 24.25 * x[1],

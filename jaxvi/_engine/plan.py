@@ -122,7 +122,8 @@ def _default(situation: Situation, is_warm: bool) -> list[Stage]:
         # First-order steps keep the lead for as long as they converge fast.
         return [accelerated._replace(patience=100, progress=0.5), *newton, accelerated]
     if system.size > _LARGEST_SPARSE_FIRST:
-        # A well-conditioned problem is solved in the time of a few factorisations.
+        # A well-conditioned problem is solved in the time of a few factorisations. For any other,
+        # the Newton steps set out from the start, as if there had been no trial.
         trial = accelerated._replace(patience=10, progress=0.25, certifies=False)
         newton = [trial, newton[0]._replace(origin=Origin.START), *newton[1:]]
     return newton if system.is_polyhedral else [*newton, accelerated]
