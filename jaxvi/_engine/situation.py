@@ -126,13 +126,16 @@ class Situation(NamedTuple):
                 return self._width_on_cpu(None)
             case Eliminated():
                 return 8
-            case LU() if size <= 2 * TINY and not (has_own_matrices and n > TINY):
-                # Methods of one width share many of their kernels.
-                return self._width_on_cpu(None)
             case Banded() | Host():
                 return min(16, _fitting(size // 4, least=1))
+            case _ if has_own_matrices and size > TINY:
+                # LAPACK takes them one by one anyway, and alone no item waits for a slower one.
+                return 1
+            case LU() if size <= 2 * TINY:
+                # Methods of one width share many of their kernels.
+                return self._width_on_cpu(None)
             case _:
-                return 1 if (has_own_matrices and n > TINY) or size > _LARGEST_CHEAP_LU else 8
+                return 1 if size > _LARGEST_CHEAP_LU else 8
 
     def _equalities(self, on_box: bool) -> int:
         simplices = self.system.simplices
